@@ -1,0 +1,1 @@
+"""What a dose gives each structure: DVHs, statistics and verdicts."""

@@ -1,0 +1,60 @@
+"""One dose, scored on every structure and goal."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dicom_io import Grid
+from dicom_io._errors import Warn
+from pipeline._evaluation.dvh import Dvh
+from pipeline._evaluation.region import ContourRegion
+from pipeline._evaluation.verdict import Verdict, judge
+from pipeline._parallel import Workers
+from pipeline._prescription.model import Goal
+from pipeline._structures.structure import Structure
+
+
+@dataclass(frozen=True)
+class ScoredPlan:
+    label: str
+    grid: Grid
+    dose_gy: NDArray[np.float32]
+    dvhs: dict[str, Dvh]
+    """By structure name, for every structure with a volume."""
+    verdicts: tuple[Verdict, ...]
+
+    @property
+    def status(self) -> str:
+        if not self.verdicts:
+            return "no goals"
+        return "met" if all(verdict.met for verdict in self.verdicts) else "missed"
+
+
+def lay_on_grid(structures: Sequence[Structure], grid: Grid) -> dict[str, ContourRegion]:
+    return {each.name: ContourRegion(each.shape, grid) for each in structures if each.shape.slabs}
+
+
+def warn_if_uncovered(regions: Mapping[str, ContourRegion], grid_name: str, warn: Warn) -> None:
+    for name, region in regions.items():
+        if region.covered_share < 1:
+            outside = 100 * (1 - region.covered_share)
+            share = f"{outside:.1f}%" if outside >= 0.05 else "Under 0.1%"
+            warn(f"{share} of {name} is outside {grid_name}. That part counts as 0 Gy.")
+
+
+def score_plan(
+    label: str,
+    dose_gy: NDArray[np.float32],
+    grid: Grid,
+    regions: Mapping[str, ContourRegion],
+    goals: Sequence[Goal],
+    named: Mapping[str, Structure],
+    workers: Workers,
+) -> ScoredPlan:
+    """`named` gives the structure behind each name in the goals."""
+    curves = workers.map(lambda region: region.dvh(dose_gy), regions.values())
+    dvhs = dict(zip(regions, curves, strict=True))
+    verdicts = tuple(judge(goal, dvhs[named[goal.structure].name]) for goal in goals)
+    return ScoredPlan(label, grid, dose_gy, dvhs, verdicts)

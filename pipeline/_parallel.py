@@ -1,0 +1,56 @@
+"""Compiled kernels, and the threads that run them side by side."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Self, TypeVar
+
+import numba
+
+_Function = TypeVar("_Function", bound=Callable)
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile on first use, cache on disk, and release the GIL."""
+    return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+
+
+def fast_kernel(function: _Function) -> _Function:
+    """As `kernel`, but sums may be reordered so that they vectorise."""
+    flags = {"reassoc", "contract", "nsz", "arcp"}
+    return numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=flags)(function)
+
+
+def available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+class Workers:
+    """A fixed number of threads.
+
+    Unlike numba's own pool, it is safe when several plans run in one process, and the split
+    of the work (hence the rounding) depends on `count` alone.
+    """
+
+    def __init__(self, count: int | None = None) -> None:
+        self.count = count or available_cores()
+        self._pool = ThreadPoolExecutor(self.count)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._pool.shutdown(cancel_futures=True)
+
+    def map(self, task: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterable[_Result]:
+        """Results in order, as they become ready."""
+        return map(task, items) if self.count == 1 else self._pool.map(task, items)
+
+    def each(self, task: Callable[[int], _Result]) -> list[_Result]:
+        """Run `task(part)` once per thread. The caller's thread takes the first part."""
+        others = [self._pool.submit(task, part) for part in range(1, self.count)]
+        return [task(0), *(other.result() for other in others)]

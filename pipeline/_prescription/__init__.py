@@ -1,0 +1,1 @@
+"""Goals as data, and their parsers."""

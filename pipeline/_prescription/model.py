@@ -1,0 +1,90 @@
+"""What a prescription says."""
+
+from dataclasses import dataclass, field
+from enum import Enum
+
+
+class Metric(Enum):
+    DOSE_AT_VOLUME = "D"
+    VOLUME_AT_DOSE = "V"
+    MIN = "Dmin"
+    MAX = "Dmax"
+    MEAN = "Dmean"
+
+
+@dataclass(frozen=True)
+class Goal:
+    """One point that a structure's DVH must pass below (`upper`) or above, or a mean dose."""
+
+    structure: str
+    text: str
+    """`structure` and `text` are as the user typed them."""
+    metric: Metric
+    upper: bool
+    dose_gy: float
+    volume: float = 0.0
+    volume_unit: str = "%"
+    priority: int | None = None
+
+    def __str__(self) -> str:
+        return f"{self.structure}: {self.text}"
+
+    @property
+    def unit(self) -> str:
+        """The unit of the limit and of the achieved value."""
+        return self.volume_unit if self.metric is Metric.VOLUME_AT_DOSE else "Gy"
+
+    @property
+    def limit(self) -> float:
+        return self.volume if self.metric is Metric.VOLUME_AT_DOSE else self.dose_gy
+
+    def hot_fraction(self, structure_cc: float) -> float:
+        """The share of the structure that has `dose_gy` or more, if the goal is just met."""
+        if self.metric is Metric.MIN:
+            return 1.0
+        if self.metric is Metric.MAX:
+            return 0.0
+        return self.volume / (100 if self.volume_unit == "%" else structure_cc)
+
+
+@dataclass(frozen=True)
+class PaperParameters:
+    """A structure's parameters in the published method."""
+
+    beta: float | None = None
+    gamma: float = 1.99
+    """In units of 1/θ, so that the paper's range is 0 to 2."""
+    relaxation: float = 1.0
+    """The paper's λ."""
+
+
+@dataclass(frozen=True)
+class Prescription:
+    source: str
+    """Where it came from, for messages."""
+    goals: tuple[Goal, ...]
+    fractions: int | None = None
+    prescribed_gy: dict[str, float] = field(default_factory=dict)
+    paper_parameters: dict[str, PaperParameters] = field(default_factory=dict)
+
+    @property
+    def structure_names(self) -> list[str]:
+        named = [*(goal.structure for goal in self.goals), *self.prescribed_gy]
+        return list(dict.fromkeys([*named, *self.paper_parameters]))
+
+    def targets_gy(self, volumes_cc: dict[str, float]) -> dict[str, float]:
+        """Each target's prescribed dose: as stated, or else its lower goal nearest to D95%."""
+        if self.prescribed_gy:
+            return dict(self.prescribed_gy)
+
+        def distance(goal: Goal) -> float:
+            if goal.metric is Metric.MEAN:
+                return 0.45
+            return abs(goal.hot_fraction(volumes_cc[goal.structure]) - 0.95)
+
+        targets_gy: dict[str, float] = {}
+        lower = [goal for goal in self.goals if not goal.upper and goal.dose_gy > 0]
+        for name in dict.fromkeys(goal.structure for goal in lower):
+            own = [goal for goal in lower if goal.structure == name]
+            targets_gy[name] = min(own, key=distance).dose_gy
+        return targets_gy

@@ -1,0 +1,44 @@
+"""Goals and doses as a protocol words them. Bad wording raises ValueError with the cause."""
+
+import re
+
+from pipeline._prescription.model import Goal, Metric
+
+_NUMBER = r"(?:\d{1,9}(?:\.\d*)?|\.\d+)"
+_DOSE = re.compile(rf"\s*({_NUMBER})\s*gy\s*", re.IGNORECASE)
+_GOAL = re.compile(
+    rf"\s*(?:(?P<summary>dmin|dmax|dmean)|(?P<kind>[dv])\s*(?P<at>{_NUMBER})\s*(?P<at_unit>%|cc|gy))"
+    rf"\s*(?P<side>[<>])=\s*(?P<limit>{_NUMBER})\s*(?P<unit>%|cc|gy)\s*",
+    re.IGNORECASE,
+)
+_SUMMARIES = {"dmin": Metric.MIN, "dmax": Metric.MAX, "dmean": Metric.MEAN}
+_EXAMPLES = '"D95% >= 57 Gy", "D0.03cc <= 54 Gy", "V30Gy <= 20%" or "Dmean <= 25 Gy"'
+
+
+def parse_dose_gy(text: object) -> float:
+    match = _DOSE.fullmatch(text) if isinstance(text, str) else None
+    if match is None or float(match[1]) == 0:
+        raise ValueError(f'{text!r} is not a dose. Write it with its unit, as in "57 Gy".')
+    return float(match[1])
+
+
+def parse_goal(structure: str, text: str, priority: int | None = None) -> Goal:
+    match = _GOAL.fullmatch(text)
+    if match is None:
+        raise ValueError(f'cannot read the goal "{text}". Write it like {_EXAMPLES}.')
+    limit, unit = float(match["limit"]), match["unit"].lower()
+    if match["summary"]:
+        metric, dose, volume = _SUMMARIES[match["summary"].lower()], (limit, unit), (0.0, "%")
+    else:
+        at = float(match["at"]), match["at_unit"].lower()
+        metric = Metric(match["kind"].upper())
+        dose, volume = (
+            ((limit, unit), at) if metric is Metric.DOSE_AT_VOLUME else (at, (limit, unit))
+        )
+    if dose[1] != "gy" or volume[1] == "gy":
+        raise ValueError(
+            f'the goal "{text}" needs a dose in Gy and a volume in % or cc, like {_EXAMPLES}.'
+        )
+    if volume[1] == "%" and volume[0] > 100:
+        raise ValueError(f'the goal "{text}" speaks of more than 100% of the volume. Correct it.')
+    return Goal(structure, text, metric, match["side"] == "<", dose[0], *volume, priority)

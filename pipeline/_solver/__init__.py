@@ -1,0 +1,1 @@
+"""From a matrix, regions and goals to beamlet weights. Arrays only: no files."""

@@ -1,0 +1,1 @@
+"""From contours to volumes, occupancy and sample points on a dose grid."""
