@@ -1,0 +1,1 @@
+"""The results for people: the page, its figures and the tables."""

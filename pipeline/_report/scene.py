@@ -1,0 +1,113 @@
+"""Where the slices are taken, what they frame, and which isodose levels they show."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pipeline._findings import Findings
+from pipeline._report.cuts import grid_box_mm
+from pipeline._structures.shape import Shape
+from pipeline._structures.structure import Structure, find_body
+
+_LEVELS = {
+    107: "#ff5cf0",
+    100: "#ff3b30",
+    95: "#ff9f1c",
+    80: "#ffe94a",
+    50: "#4be37a",
+    30: "#35d0ff",
+    10: "#6f86ff",
+}
+_OTHER_TARGET_COLOURS = ("#ffffff", "#ffc9c9", "#d9c7ff")
+_MARGIN_MM = 15.0
+
+
+@dataclass(frozen=True)
+class Level:
+    dose_gy: float
+    label: str
+    colour: str
+
+
+@dataclass(frozen=True)
+class Scene:
+    focus_xyz_mm: NDArray[np.float64]
+    focus_name: str
+    box_xyz_mm: NDArray[np.float64]
+    """The lowest corner, then the highest."""
+    levels: tuple[Level, ...]
+    """By falling dose; none if there is neither a prescribed dose nor any dose."""
+    full_dose_name: str
+
+
+def choose_scene(findings: Findings) -> Scene:
+    plan = findings.plans[0]
+    by_name = findings.named | {each.name: each for each in findings.structures}
+    targets = {by_name[name]: dose_gy for name, dose_gy in findings.targets_gy.items()}
+    solid = [target for target in targets if target.shape.slabs]
+    if solid:
+        target = max(solid, key=lambda each: (targets[each], each.volume_cc))
+        focus_mm, focus_name = _point_inside(target.shape), target.name
+    elif plan.dose_gy.max() > 0:
+        index_xyz = np.array(np.unravel_index(plan.dose_gy.argmax(), plan.grid.shape_zyx))[::-1]
+        focus_mm = index_xyz * plan.grid.spacing_xyz_mm + plan.grid.origin_xyz_mm
+        focus_name = "the dose maximum"
+    else:
+        focus_mm, focus_name = grid_box_mm(plan.grid).mean(axis=0), "the middle of the dose grid"
+    doses_gy = sorted(set(targets.values()), reverse=True) or [float(plan.dose_gy.max())]
+    kind = "highest prescribed" if len(doses_gy) > 1 else "prescribed" if targets else "maximum"
+    return Scene(
+        focus_mm,
+        focus_name,
+        _box_mm(findings, solid, focus_mm),
+        _levels(doses_gy, prescribed=bool(targets)),
+        f"the {kind} dose, {doses_gy[0]:.4g} Gy",
+    )
+
+
+def _point_inside(shape: Shape) -> NDArray[np.float64]:
+    """Near the middle. The centroid itself is outside a C-shape or a pair of lesions."""
+    running_mm3 = np.cumsum([slab.area_mm2 * slab.thickness_mm for slab in shape.slabs])
+    slab = shape.slabs[int(np.searchsorted(running_mm3, running_mm3[-1] / 2))]
+    y_mm, height_mm, left_mm, right_mm = slab.strips(np.empty(0))
+    running_mm2 = np.cumsum(height_mm * (right_mm - left_mm))
+    on_line = y_mm == y_mm[np.searchsorted(running_mm2, running_mm2[-1] / 2)]
+    widest = np.argmax(on_line * (right_mm - left_mm))
+    x_mm = (left_mm[widest] + right_mm[widest]) / 2
+    return np.array([x_mm, y_mm[widest], (slab.low_z_mm + slab.high_z_mm) / 2])
+
+
+def _box_mm(
+    findings: Findings, targets: list[Structure], focus_mm: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    """The patient's width around the targets and the dose, without the air or the far anatomy."""
+    plan = findings.plans[0]
+    box_mm = grid_box_mm(plan.grid)
+    if body := find_body(findings.structures):
+        z_mm = plan.grid.centres_mm(2)
+        peaks_gy = plan.dose_gy.reshape(len(z_mm), -1).max(axis=1)
+        dosed_mm = z_mm[peaks_gy >= min(_LEVELS) / 100 * peaks_gy.max()]
+        low_mm, high_mm = dosed_mm[0] - _MARGIN_MM, dosed_mm[-1] + _MARGIN_MM
+        near = tuple(s for s in body.shape.slabs if s.high_z_mm > low_mm and s.low_z_mm < high_mm)
+        if near:
+            box_mm = Shape(near).bounds_xyz_mm
+    corners_mm = np.vstack([box_mm, focus_mm, *(each.shape.bounds_xyz_mm for each in targets)])
+    return np.array([corners_mm.min(axis=0) - _MARGIN_MM, corners_mm.max(axis=0) + _MARGIN_MM])
+
+
+def _levels(doses_gy: list[float], prescribed: bool) -> tuple[Level, ...]:
+    full_gy = doses_gy[0]
+    if full_gy <= 0:
+        return ()
+    levels = [
+        Level(full_gy * percent / 100, f"{percent}%", colour)
+        for percent, colour in _LEVELS.items()
+        if prescribed or percent < 100
+    ]
+    levels += [
+        Level(dose_gy, "also prescribed", colour)
+        for dose_gy, colour in zip(doses_gy[1:], _OTHER_TARGET_COLOURS, strict=False)
+        if not any(np.isclose(dose_gy, level.dose_gy) for level in levels)
+    ]
+    return tuple(sorted(levels, key=lambda level: -level.dose_gy))
