@@ -17,7 +17,7 @@ from pipeline._report.colours import Ink
 from pipeline._report.dvh_table import highest_dose_gy
 from pipeline._report.figures import KeyEntry, chart
 
-_PLAN_DASHES = ("-", "--", ":", "-.")
+_PLAN_DASHES: tuple[Any, ...] = ("-", "--", ":", "-.")
 # Dashes tell plans apart, so structures that share a colour differ by small marks.
 _REPEAT_MARKS = ("", "o", "s", "x", "D", "+", "*")
 _GREY = "#444444"
@@ -41,7 +41,7 @@ def dvh_chart(findings: Findings, inks: Mapping[str, Ink]) -> Figure:
                 np.append(0, dvh.knots_gy),
                 np.append(100, 100 * dvh.knots_cc / dvh.volume_cc),
                 linestyle=dashes,
-                linewidth=1.8 if name in with_goals else 1.0,
+                linewidth=2.0 if name in with_goals else 0.7 if with_goals else 1.3,
                 zorder=2.5 if name in with_goals else 2,
                 gid=f"dvh-plan-{index}-structure-{numbers[name]}",
                 **_curve_style(inks[name]),
@@ -57,7 +57,7 @@ def dvh_chart(findings: Findings, inks: Mapping[str, Ink]) -> Figure:
 def _curve_style(ink: Ink) -> dict[str, Any]:
     mark = _REPEAT_MARKS[ink.repeat % len(_REPEAT_MARKS)]
     spacing = {"markevery": 0.08} if mark else {}
-    return {"color": ink.on_paper, "marker": mark, "markersize": 3.5, **spacing}
+    return {"color": ink.on_paper, "marker": mark, "markersize": 3, **spacing}
 
 
 def _goal_style(mark: str, colour: str, met: bool) -> dict[str, Any]:
@@ -79,26 +79,23 @@ def _mark_goal(axes: Axes, number: int, verdict: Verdict, dvh: Dvh, colour: str)
     axes.plot([goal.dose_gy, on_curve[0]], [percent, on_curve[1]], ":", color=colour, lw=1)
     style = _goal_style(_GOAL_MARKS[is_mean, goal.upper][0], colour, verdict.met)
     axes.plot(goal.dose_gy, percent, clip_on=False, zorder=4, gid=f"goal-{number}", **style)
-    # The label goes on the side that a passing curve leaves free, and alternates in height
-    # because neighbouring goals often lie close together.
+    # The label goes on the side that a passing curve leaves free.
     axes.annotate(
         f"{number}" if verdict.met else f"{number}✗",
         (goal.dose_gy, percent),
-        xytext=(6, 3 + 7 * (number % 2)) if goal.upper else (-7, -4 - 7 * (number % 2)),
+        xytext=(4, 6) if goal.upper else (-5, -12),
         textcoords="offset points",
         horizontalalignment="left" if goal.upper else "right",
         fontsize=8,
         fontweight="normal" if verdict.met else "bold",
+        bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.7, "pad": 0.5},
         annotation_clip=False,
         zorder=5,
     )
 
 
 def _key(findings: Findings, inks: Mapping[str, Ink]) -> list[KeyEntry]:
-    key = [
-        (Line2D([], [], **_curve_style(ink) | {"markevery": None}), name)
-        for name, ink in inks.items()
-    ]
+    key = [(Line2D([], [], **_curve_style(ink)), name) for name, ink in inks.items()]
     if len(findings.plans) > 1:
         key += [
             (Line2D([], [], color=_GREY, linestyle=dashes), plan.label)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from pipeline._findings import Findings
 from pipeline._report.cuts import grid_box_mm
 from pipeline._structures.shape import Shape
-from pipeline._structures.structure import Structure, find_body
+from pipeline._structures.structure import Structure
 
 _LEVELS = {
     107: "#ff5cf0",
@@ -20,7 +20,7 @@ _LEVELS = {
     10: "#6f86ff",
 }
 _OTHER_TARGET_COLOURS = ("#ffffff", "#ffc9c9", "#d9c7ff")
-_MARGIN_MM = 15.0
+_MARGIN_MM = 20.0
 
 
 @dataclass(frozen=True)
@@ -81,17 +81,13 @@ def _point_inside(shape: Shape) -> NDArray[np.float64]:
 def _box_mm(
     findings: Findings, targets: list[Structure], focus_mm: NDArray[np.float64]
 ) -> NDArray[np.float64]:
-    """The patient's width around the targets and the dose, without the air or the far anatomy."""
+    """The targets and the lowest isodose. A body outline would often take in the couch."""
     plan = findings.plans[0]
-    box_mm = grid_box_mm(plan.grid)
-    if body := find_body(findings.structures):
-        z_mm = plan.grid.centres_mm(2)
-        peaks_gy = plan.dose_gy.reshape(len(z_mm), -1).max(axis=1)
-        dosed_mm = z_mm[peaks_gy >= min(_LEVELS) / 100 * peaks_gy.max()]
-        low_mm, high_mm = dosed_mm[0] - _MARGIN_MM, dosed_mm[-1] + _MARGIN_MM
-        near = tuple(s for s in body.shape.slabs if s.high_z_mm > low_mm and s.low_z_mm < high_mm)
-        if near:
-            box_mm = Shape(near).bounds_xyz_mm
+    dose_gy = plan.dose_gy.reshape(plan.grid.shape_zyx)
+    dosed = dose_gy >= min(_LEVELS) / 100 * dose_gy.max()
+    box_mm = np.empty((2, 3))
+    for axis, others in enumerate([(0, 1), (0, 2), (1, 2)]):
+        box_mm[:, axis] = plan.grid.centres_mm(axis)[dosed.any(axis=others)][[0, -1]]
     corners_mm = np.vstack([box_mm, focus_mm, *(each.shape.bounds_xyz_mm for each in targets)])
     return np.array([corners_mm.min(axis=0) - _MARGIN_MM, corners_mm.max(axis=0) + _MARGIN_MM])
 

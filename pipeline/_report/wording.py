@@ -53,7 +53,8 @@ def conflict_notes(solution: Solution | None, plan: ScoredPlan) -> list[Conflict
         ConflictNote(
             _conflict_sentence(conflict),
             conflict.goals,
-            f"Nearest value reached for {conflict.goals[0]}: {rows[conflict.goals[0]].achieved}.",
+            f"The nearest value reached is {rows[conflict.goals[0]].achieved}, "
+            f"for {conflict.goals[0]}.",
         )
         for conflict in (solution.conflicts if solution else ())
     ]
