@@ -93,12 +93,12 @@ class ContourRegion:
         tail = min(_TAIL_POINTS, len(samples_gy) // 4)
         hot_gy, cold_gy = samples_gy[-1 - tail], samples_gy[tail]
         if hot_gy < max_gy:
-            fine_gy, fine_cc = self._tail(dose_gy >= hot_gy, dose_gy, hot_gy, sign=-1)
+            fine_gy, fine_cc = self._tail(dose_gy > hot_gy, dose_gy, hot_gy, sign=-1)
             keep = (knots_gy <= hot_gy) & (knots_cc > fine_cc.max(initial=0))
             knots_gy = np.concatenate([knots_gy[keep], fine_gy[::-1]])
             knots_cc = np.concatenate([knots_cc[keep], fine_cc[::-1]])
         if min_gy < cold_gy < hot_gy and self.covered_share == 1:
-            fine_gy, fine_cc = self._tail(dose_gy <= cold_gy, dose_gy, cold_gy, sign=1)
+            fine_gy, fine_cc = self._tail(dose_gy < cold_gy, dose_gy, cold_gy, sign=1)
             keep = (knots_gy >= cold_gy) & (knots_cc < self.volume_cc - fine_cc.max(initial=0))
             knots_gy = np.concatenate([fine_gy, knots_gy[keep]])
             knots_cc = np.concatenate([self.volume_cc - fine_cc, knots_cc[keep]])

@@ -63,9 +63,9 @@ def _goal(structure: str, entry: object) -> Goal:
     try:
         table = entry if isinstance(entry, Mapping) else {"goal": entry}
         _refuse_unknown_keys(table, ("goal", "priority"))
-        if not isinstance(table.get("goal"), str):
+        if not isinstance(text := table.get("goal"), str):
             raise ValueError(f'{entry!r} is not a goal. Write one like "D95% >= 57 Gy".')
-        return parse_goal(structure, table["goal"], _whole_number(table, "priority"))
+        return parse_goal(structure, text, _whole_number(table, "priority"))
     except ValueError as error:
         raise ValueError(f"{structure}: {error}") from error
 

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from enum import Enum
 
+from dicom_io import InputError
+
 
 class Metric(Enum):
     DOSE_AT_VOLUME = "D"
@@ -71,6 +73,13 @@ class Prescription:
     def structure_names(self) -> list[str]:
         named = [*(goal.structure for goal in self.goals), *self.prescribed_gy]
         return list(dict.fromkeys([*named, *self.paper_parameters]))
+
+    def require_goals(self) -> None:
+        if not self.goals:
+            raise InputError(
+                f"{self.source}: there are no goals to plan for. Add some under [goals], as in "
+                'CTV = ["D95% >= 57 Gy"].'
+            )
 
     def targets_gy(self, volumes_cc: dict[str, float]) -> dict[str, float]:
         """Each target's prescribed dose: as stated, or else its lower goal nearest to D95%."""

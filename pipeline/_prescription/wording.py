@@ -41,4 +41,5 @@ def parse_goal(structure: str, text: str, priority: int | None = None) -> Goal:
         )
     if volume[1] == "%" and volume[0] > 100:
         raise ValueError(f'the goal "{text}" speaks of more than 100% of the volume. Correct it.')
-    return Goal(structure, text, metric, match["side"] == "<", dose[0], *volume, priority)
+    upper = match["side"] == "<"
+    return Goal(structure, text, metric, upper, dose[0], *volume, priority)

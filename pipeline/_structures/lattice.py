@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from dicom_io import Grid
 from pipeline._parallel import kernel
-from pipeline._structures.points import Points, locate, points_at, strides_of, to_index
+from pipeline._structures.points import EDGE, Points, locate, points_at, strides_of, to_index
 from pipeline._structures.shape import Shape
 
 _TURN_Z = (math.sqrt(5) - 1) / 2
@@ -142,8 +142,8 @@ def _cut_runs(
             while x <= end and cells[z, y, x]:
                 x += 1
             if x > begin:
-                low = begin if begin > 0 else -0.5
-                high = x if x <= last else nx - 0.5
+                low = begin if begin > 0 else -EDGE
+                high = x if x <= last else nx - 1 + EDGE
                 first = max(math.ceil((low - x0) / step), 0)
                 stop = min(math.ceil((high - x0) / step), counts[run])
                 if stop > first:

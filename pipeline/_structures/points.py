@@ -13,7 +13,7 @@ from dicom_io import Grid
 from pipeline._parallel import fast_kernel, kernel
 
 # Contours that end exactly on the grid's outer face must not fall outside through rounding.
-_EDGE = 0.5 + 1e-6
+EDGE = 0.5 + 1e-6
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def join(parts: Sequence[Points]) -> Points:
 @kernel
 def locate(index: float, count: int) -> tuple[int, float]:
     """The cell along one axis (-1 if outside) and the offset within it."""
-    if not -_EDGE <= index <= count - 1 + _EDGE:
+    if not -EDGE <= index <= count - 1 + EDGE:
         return -1, 0.0
     index = min(max(index, 0.0), count - 1.0)
     cell = min(int(index), max(count - 2, 0))

@@ -13,6 +13,7 @@ from pipeline._structures.planes import SAME_PLANE_MM, distinct_planes, nearest_
 from pipeline._structures.shape import Shape, Slab, outline_edges
 
 _BODY_NAMES = ("body", "external", "patient", "outline", "outer contour")
+_TARGET_KINDS = ("PTV", "CTV", "GTV")
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,3 +103,15 @@ def _warn_if_beyond(ct: CtSeries, structures: Sequence[Structure], warn: Warn) -
     ]
     if beyond:
         warn(f"These ROIs reach beyond the CT images, and are kept whole: {', '.join(beyond)}.")
+
+
+def find_targets(structures: Sequence[Structure]) -> list[Structure]:
+    """The PTVs or, failing those, the CTVs or the GTVs: by DICOM type, or else by name."""
+    solid = [structure for structure in structures if structure.shape.slabs]
+    for kind in _TARGET_KINDS:
+        if typed := [each for each in solid if each.roi.kind == kind]:
+            return typed
+    for kind in (*_TARGET_KINDS, "TARGET"):
+        if named := [each for each in solid if kind in each.name.upper()]:
+            return named
+    return []

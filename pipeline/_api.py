@@ -1,0 +1,185 @@
+"""The public Python interface."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike, NDArray
+
+from dicom_io import Grid, InputError
+from pipeline._beamlets.influence import Influence, Reading, checked_matrix
+from pipeline._evaluation.region import VoxelRegion
+from pipeline._evaluation.verdict import Verdict, judge
+from pipeline._options import SOLVERS, SolverOptions
+from pipeline._parallel import Workers
+from pipeline._prescription.document import prescription_from
+from pipeline._progress import Progress
+from pipeline._run import PlanRequest, run_plan
+from pipeline._solver.choose import check_reach, find_weights
+from pipeline._solver.problem import Problem
+from pipeline._solver.solution import Solution
+from pipeline._structures.lookup import check_volumes, suggest
+
+_IN_MEMORY = "the matrix in memory"
+
+
+@dataclass(frozen=True)
+class Beamlets:
+    """A SciPy sparse matrix in Gy per unit weight, with a row per voxel of `grid`, x fastest."""
+
+    matrix: Any
+    grid: Grid
+
+    def _read(self, reading: Reading) -> Influence:
+        matrix = checked_matrix(_IN_MEMORY, _sparse(self.matrix), self.grid, reading.workers)
+        return Influence(_IN_MEMORY, "SciPy matrix", self.grid, matrix)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GoalResult:
+    structure: str
+    goal: str
+    achieved: float
+    unit: str
+    met: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    status: Literal["met", "missed"]
+    goals: tuple[GoalResult, ...]
+    weights: NDArray[np.float64]
+    dose_gy: NDArray[np.float32]
+    """Indexed [z, y, x] on `grid`; from `solve`, a value per row."""
+    grid: Grid | None
+    stop: str
+    """Why the solver stopped, as in result.json."""
+    cycles: int
+    warnings: tuple[str, ...]
+
+
+def plan(
+    patient_dir: str | PathLike[str],
+    *,
+    prescription: str | PathLike[str] | Mapping[str, Any] | None = None,
+    beamlets: str | PathLike[str] | Beamlets | None = None,
+    out: str | PathLike[str] | None = None,
+    solver: str = SOLVERS[0],
+    cycles: int | None = None,
+    threads: int | None = None,
+) -> Result:
+    """Do what `python -m pipeline patient_dir` does, without printing.
+
+    `prescription` is a file, or a mapping shaped like one. Bad input raises `InputError`.
+    """
+    request = PlanRequest(
+        Path(patient_dir),
+        SolverOptions(solver, cycles, threads),
+        prescription if isinstance(prescription, Mapping) else _path(prescription),
+        beamlets._read if isinstance(beamlets, Beamlets) else _path(beamlets),
+        _path(out),
+    )
+    findings = run_plan(request, Progress())
+    assert findings.solution is not None
+    new = findings.plans[0]
+    return _result(findings.solution, new.verdicts, new.dose_gy, new.grid, findings.warnings)
+
+
+def solve(
+    matrix: Any,
+    structures: Mapping[str, ArrayLike],
+    goals: Mapping[str, Sequence[str | Mapping[str, Any]]],
+    *,
+    voxel_cc: float | None = None,
+    solver: str = SOLVERS[0],
+    cycles: int | None = None,
+    threads: int | None = None,
+) -> Result:
+    """Find weights for a voxels × beamlets matrix in Gy per unit weight. No file is touched.
+
+    A structure is its row numbers, or a mask over the rows. `goals` is shaped like a
+    prescription's `[goals]`, and is judged on whole rows; goals in cc need `voxel_cc`.
+    """
+    options = SolverOptions(solver, cycles, threads)
+    prescription = prescription_from({"goals": goals}, "the goals")
+    prescription.require_goals()
+    if voxel_cc is None and all(goal.volume_unit == "%" for goal in prescription.goals):
+        voxel_cc = 1.0
+    if voxel_cc is None or not 0 < voxel_cc < math.inf:
+        raise InputError(f"voxel_cc is {voxel_cc}. Give the volume that one row stands for.")
+    sparse, progress = _sparse(matrix), Progress()
+    row_count = sparse.shape[0]
+    regions = {
+        name: VoxelRegion(_rows(name, structures, row_count), voxel_cc)
+        for name in prescription.structure_names
+    }
+    check_volumes(prescription, {name: region.volume_cc for name, region in regions.items()})
+    with Workers(threads) as workers, progress.stage("solve", "") as advance:
+        in_a_line = Grid((0, 0, 0), (1, 1, 1), (1, 1, row_count))
+        problem = Problem(
+            checked_matrix(_IN_MEMORY, sparse, in_a_line, workers), prescription, regions
+        )
+        check_reach(problem, _IN_MEMORY, workers)
+        solution = find_weights(problem, options, workers, advance)
+        dose_gy = problem.matrix.dose(solution.weights, workers)
+    verdicts = [judge(goal, regions[goal.structure].dvh(dose_gy)) for goal in prescription.goals]
+    return _result(solution, verdicts, dose_gy, None, progress.warnings)
+
+
+def _path(path: str | PathLike[str] | None) -> Path | None:
+    return None if path is None else Path(path)
+
+
+def _sparse(matrix: Any) -> Any:
+    return matrix if scipy.sparse.issparse(matrix) else scipy.sparse.coo_array(np.asarray(matrix))
+
+
+def _rows(name: str, structures: Mapping[str, ArrayLike], row_count: int) -> NDArray[np.int32]:
+    if name not in structures:
+        raise InputError(
+            f'the goals: there is no structure "{name}". {suggest(name, [*structures])}'
+        )
+    rows = np.ravel(structures[name])
+    if rows.dtype == np.bool_ and len(rows) == row_count:
+        rows = np.flatnonzero(rows)
+    if rows.dtype.kind not in "iu" or not len(rows) or rows.min() < 0 or rows.max() >= row_count:
+        raise InputError(
+            f'the structure "{name}" is empty or does not fit the matrix. Give row numbers from 0 '
+            f"to {row_count - 1}, or a mask of {row_count} booleans."
+        )
+    return np.unique(rows).astype(np.int32)
+
+
+def _result(
+    solution: Solution,
+    verdicts: Sequence[Verdict],
+    dose_gy: NDArray[np.float32],
+    grid: Grid | None,
+    warnings: Sequence[str],
+) -> Result:
+    return Result(
+        status="met" if all(verdict.met for verdict in verdicts) else "missed",
+        goals=tuple(map(_goal_result, verdicts)),
+        weights=solution.weights,
+        dose_gy=dose_gy,
+        grid=grid,
+        stop=solution.stop.name.lower(),
+        cycles=solution.cycles,
+        warnings=tuple(warnings),
+    )
+
+
+def _goal_result(verdict: Verdict) -> GoalResult:
+    goal = verdict.goal
+    return GoalResult(
+        structure=goal.structure,
+        goal=goal.text,
+        achieved=verdict.achieved,
+        unit=goal.unit,
+        met=verdict.met,
+    )

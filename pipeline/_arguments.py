@@ -1,0 +1,68 @@
+"""The command line's grammar. It imports nothing heavy, so that --help answers at once."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+from dicom_io._version import VERSION
+from pipeline._options import SOLVERS
+
+_EPILOG = """\
+The word "plan" can be left out: dvsf PATIENT_DIR.
+
+exit status:
+  0  done; for a plan, every goal is met
+  3  a plan was written, and it misses a goal
+  2  bad input or usage; nothing was written
+  1  a fault in this program
+
+For research only. Not for treating patients."""
+
+
+def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="dvsf",
+        description="Plan radiotherapy from dose-volume goals.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"dvsf-pipeline {VERSION}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, example: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            epilog=f"example:\n  dvsf {example}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,  # an abbreviation would break when a later flag shares it
+        )
+
+    plan = command("plan", "find beamlet weights that meet the goals", "patient --out results")
+    _add_patient(plan)
+    _add_plan_options(plan)
+    _add_patient(
+        command("inspect", "list what a patient folder holds and lacks", "inspect patient")
+    )
+
+    if words and words[0] not in (*commands.choices, "-h", "--help", "--version"):
+        words = ["plan", *words]
+    return parser.parse_args(words)
+
+
+def _add_patient(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "patient_dir", type=Path, metavar="PATIENT_DIR", help="the patient's folder"
+    )
+
+
+def _add_plan_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--prescription", type=Path, metavar="FILE", help="default: PATIENT_DIR/prescription.toml")
+    add("--beamlets", type=Path, metavar="PATH", help="default: PATIENT_DIR/beamlets")
+    add("--out", type=Path, metavar="DIR", help="default: PATIENT_DIR/results")
+    add("--solver", choices=SOLVERS, default=SOLVERS[0], help="default: %(default)s")
+    add("--cycles", type=int, metavar="N", help="stop after N cycles (default: 2000)")
+    add("--threads", type=int, metavar="N", help="default: one per core")

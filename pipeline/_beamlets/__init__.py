@@ -1,0 +1,1 @@
+"""A small reader per beamlet format, each giving one `Influence`."""

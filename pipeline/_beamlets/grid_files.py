@@ -1,0 +1,77 @@
+"""Beamlets that come as one dose grid each."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from dicom_io import InputError
+from dicom_io._grid import same_grid
+from dicom_io._objects import Dose
+from pipeline._beamlets.influence import Influence, Reading, checked_matrix
+
+Column = tuple[NDArray[np.int32], NDArray[np.float32]]
+
+
+def read_grid_files(
+    folder: Path, paths: Sequence[Path], read: Callable[[Path], Dose], reading: Reading
+) -> Influence:
+    """Each thread holds one grid dense at a time."""
+    first = read(paths[0])
+
+    def read_column(path: Path) -> Column:
+        dose = read(path)
+        _require_alike(dose, first)
+        flat_gy = dose.dose_gy.reshape(-1)
+        rows = np.flatnonzero(flat_gy != 0).astype(np.int32)
+        return rows, flat_gy[rows]
+
+    columns = []
+    for column in reading.workers.map(read_column, paths):
+        columns.append(column)
+        reading.advance(len(columns), len(paths))
+    names = [path.relative_to(folder).as_posix() for path in paths]
+    sparse = stack_columns(columns, first.grid.voxel_count)
+    matrix = checked_matrix(str(folder), sparse, first.grid, reading.workers, names)
+    return Influence(
+        str(folder),
+        "one dose grid per beamlet",
+        first.grid,
+        matrix,
+        rbe=1.0 if first.dose_type == "EFFECTIVE" else None,
+        names=names,
+        frame_uid=first.frame_uid,
+    )
+
+
+def stack_columns(columns: list[Column], row_count: int) -> scipy.sparse.csc_array:
+    """Empties `columns` as it goes, so that the entries are never held twice."""
+    starts = np.cumsum([0, *(len(rows) for rows, _ in columns)])
+    starts = starts.astype(np.int32 if starts[-1] < 2**31 else np.int64)
+    rows, values = np.empty(starts[-1], starts.dtype), np.empty(starts[-1], np.float32)
+    shape = row_count, len(columns)
+    while columns:
+        place = slice(starts[len(columns) - 1], starts[len(columns)])
+        rows[place], values[place] = columns.pop()
+    return scipy.sparse.csc_array((values, rows, starts), shape=shape)
+
+
+def _require_alike(dose: Dose, first: Dose) -> None:
+    if dose.grid != first.grid and not same_grid(dose.grid, first.grid):
+        raise InputError(
+            f"{dose.path}: this beamlet's grid has {dose.grid}, but that of {first.path.name} has "
+            f"{first.grid}. Export every beamlet on the same grid."
+        )
+    if dose.frame_uid != first.frame_uid:
+        raise InputError(
+            f"{dose.path}: this beamlet's frame of reference is {dose.frame_uid or 'not given'}, "
+            f"but that of {first.path.name} is {first.frame_uid or 'not given'}. "
+            "Export every beamlet from one patient, in one format."
+        )
+    if dose.dose_type != first.dose_type:
+        raise InputError(
+            f"{dose.path}: this beamlet's dose is {dose.dose_type}, but that of {first.path.name} "
+            f"is {first.dose_type}. Export every beamlet as the same kind of dose."
+        )

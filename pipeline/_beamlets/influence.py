@@ -1,0 +1,116 @@
+"""Beamlet doses, whatever format they came in."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dicom_io import Grid, InputError
+from dicom_io._errors import Warn
+from pipeline._parallel import Workers, kernel
+from pipeline._progress import Advance
+from pipeline._solver.matrix import Matrix, from_columns
+
+_LARGEST_FLOAT32 = float(np.finfo(np.float32).max)
+
+
+@dataclass(frozen=True)
+class Beam:
+    gantry_deg: float
+    couch_deg: float
+    isocentre_xyz_mm: tuple[float, float, float]
+    radiation: str
+    """As matRad names it: "protons", "photons", "carbon" and so on."""
+
+
+@dataclass(frozen=True)
+class Spots:
+    """What is known of each beamlet, in column order."""
+
+    beams: tuple[Beam, ...]
+    beam_index: NDArray[np.int64]
+    energy_mev: NDArray[np.float64]
+    position_xy_mm: NDArray[np.float64]
+    """In the isocentre plane."""
+
+
+@dataclass(frozen=True)
+class Influence:
+    source: str
+    """The file or folder, for messages."""
+    kind: str
+    grid: Grid
+    matrix: Matrix
+    """Gy per unit weight. Rows are the grid's voxels, x fastest."""
+    rbe: float | None = None
+    """For RBE-weighted dose, the factor that the reader multiplied in: 1 if it came weighted."""
+    spots: Spots | None = None
+    names: Sequence[str] = field(default=())
+    """The file of each column, if each has its own."""
+    frame_uid: str = ""
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What a reader may use while it works."""
+
+    workers: Workers
+    warn: Warn
+    advance: Advance
+
+
+def checked_matrix(
+    source: str, sparse: Any, grid: Grid, workers: Workers, names: Sequence[str] = ()
+) -> Matrix:
+    """A SciPy matrix with a row per voxel of `grid`, as a `Matrix`. The input is not changed."""
+    if sparse.ndim != 2 or sparse.shape[0] != grid.voxel_count or sparse.shape[1] == 0:
+        raise InputError(
+            f"{source}: the matrix has the shape {sparse.shape}, but it needs a row for each of "
+            f"the {grid.voxel_count} voxels and a column per beamlet. Export both together."
+        )
+    if sparse.dtype.kind not in "fiu":
+        raise InputError(f"{source}: the matrix holds {sparse.dtype} values. Export real doses.")
+    sparse = sparse.tocsc()
+    starts, rows, values = sparse.indptr, sparse.indices, sparse.data
+    if values.dtype not in (np.float32, np.float64):
+        values = values.astype(np.float64)
+    intact = starts[0] == 0 and np.all(np.diff(starts) >= 0)
+    intact = intact and starts[-1] <= min(len(rows), len(values))
+    fault, at, rising = (
+        _first_fault(starts, rows, values, grid.voxel_count) if intact else (1, 0, 0)
+    )
+    if fault == 1:
+        raise InputError(f"{source}: the matrix's voxel numbers are damaged. Export it again.")
+    if fault == 2:
+        column = int(np.searchsorted(starts, at, side="right")) - 1
+        beamlet = names[column] if names else f"beamlet {column + 1}"
+        raise InputError(
+            f"{source}: {beamlet} has the dose {values[at]:g}, but a dose must be finite and not "
+            "negative (NaN is not allowed either). Calculate or export that beamlet again."
+        )
+    if not rising:
+        sparse = sparse.copy()
+        sparse.has_sorted_indices = sparse.has_canonical_format = False
+        sparse.sum_duplicates()
+        starts, rows, values = sparse.indptr, sparse.indices, sparse.data.astype(values.dtype)
+    return from_columns(starts, rows, values, grid.voxel_count, workers)
+
+
+@kernel
+def _first_fault(
+    starts: NDArray, rows: NDArray, values: NDArray, row_count: int
+) -> tuple[int, int, int]:
+    """(0, or 1 for a bad row or 2 for a bad value; where; whether each column's rows rise)."""
+    rising = 1
+    for column in range(len(starts) - 1):
+        last = -1
+        for at in range(np.uint64(starts[column]), np.uint64(starts[column + 1])):
+            if not 0 <= rows[at] < row_count:
+                return 1, np.int64(at), 0  # type: ignore[return-value]
+            if not 0 <= values[at] <= _LARGEST_FLOAT32:
+                return 2, np.int64(at), 0  # type: ignore[return-value]
+            rising &= rows[at] > last
+            last = rows[at]
+    return 0, 0, rising

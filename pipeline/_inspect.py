@@ -1,0 +1,118 @@
+"""`inspect`: what a patient folder holds, what it lacks, and a prescription to start from."""
+
+import json
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from dicom_io import InputError
+from dicom_io._dose import read_dose
+from dicom_io._scan import Inventory
+from pipeline._beamlets.influence import Reading
+from pipeline._beamlets.load import load_beamlets
+from pipeline._evaluation.score import lay_on_grid, warn_if_uncovered
+from pipeline._parallel import Workers
+from pipeline._patient import BEAMLETS, PRESCRIPTION, Patient, find_dicom, read_patient
+from pipeline._prescription.document import read_prescription
+from pipeline._progress import Progress
+from pipeline._structures.lookup import resolve_names
+from pipeline._structures.structure import Structure, find_body, find_targets
+
+
+def describe(folder: Path, progress: Progress) -> str:
+    """A fault in one part is listed, and does not hide the other parts."""
+    inventory = find_dicom(folder, (), progress.warn)
+    lines, faults, patient = [f"Patient folder: {folder}"], [], None
+    try:
+        patient = read_patient(folder, inventory, progress.warn)
+        lines += _anatomy(patient)
+    except InputError as error:
+        lines.append(f"CT: {len(inventory.ct_images)} images")
+        faults.append(str(error))
+    lines += ["", *_references(folder, inventory, progress)]
+    for part in (_beamlets, _prescription):
+        try:
+            lines.append(part(folder, patient, progress))
+        except InputError as error:
+            faults.append(str(error))
+    if faults:
+        lines += ["", "Missing or unusable for planning:", *(f"  - {fault}" for fault in faults)]
+    else:
+        lines += ["", "Nothing is missing."]
+    if patient is not None:
+        lines += ["", *starter_prescription(patient.structures)]
+    return "\n".join(lines)
+
+
+def starter_prescription(structures: Sequence[Structure]) -> Iterator[str]:
+    solid = [structure for structure in structures if structure.shape.slabs]
+    targets, body = find_targets(solid)[:1], find_body(solid)
+    yield f"# Starter prescription. Save it as {PRESCRIPTION}, and put in your protocol's doses:"
+    yield "# these are placeholders."
+    yield "format = 1"
+    yield "fractions = 30"
+    yield ""
+    yield "[goals]"
+    for structure in solid:
+        plain = re.fullmatch(r"[A-Za-z0-9_-]+", structure.name)
+        key = structure.name if plain else json.dumps(structure.name, ensure_ascii=False)
+        if structure in targets:
+            yield f'{key} = ["D95% >= 57 Gy", "D2% <= 63 Gy"]'
+        elif structure is body:
+            yield f'{key} = ["D0.03cc <= 66 Gy"]'
+        else:
+            yield f'# {key} = ["Dmax <= 54 Gy", "Dmean <= 25 Gy"]'
+
+
+def _anatomy(patient: Patient) -> Iterator[str]:
+    if ct := patient.ct:
+        first_mm, last_mm = ct.planes_z_mm[[0, -1]]
+        width_mm, height_mm = (b - a for a, b in zip(ct.low_xy_mm, ct.high_xy_mm, strict=True))
+        yield (
+            f"CT: {len(ct.slices)} slices of {width_mm:.0f} x {height_mm:.0f} mm, from z = "
+            f"{first_mm:g} to {last_mm:g} mm, {ct.patient_position or 'position unknown'}"
+        )
+    else:
+        yield "CT: none; slice spacing comes from the contours"
+    yield f"RTSTRUCT: {patient.structure_set.path.name}"
+    width = max((len(structure.name) for structure in patient.structures), default=0)
+    for structure in patient.structures:
+        why = structure.why_no_volume
+        size = f"no volume: {why}" if why else f"{structure.volume_cc:10.3f} cc"
+        yield f"  {structure.name:<{width}}  {structure.roi.kind:<12}  {size}"
+
+
+def _references(folder: Path, inventory: Inventory, progress: Progress) -> Iterator[str]:
+    for header in inventory.plans:
+        yield f"RTPLAN: {header.path.relative_to(folder)} ({header.label})"
+    for header in inventory.doses:
+        try:
+            dose = read_dose(header.path, progress.warn)
+            detail = f"{dose.summation}, maximum {dose.dose_gy.max():.2f} Gy, {dose.grid}"
+        except InputError as error:
+            detail = f"unusable: {error}"
+        yield f"Reference dose: {header.path.relative_to(folder)} ({detail})"
+    if not inventory.doses:
+        yield "Reference dose: none"
+
+
+def _beamlets(folder: Path, patient: Patient | None, progress: Progress) -> str:
+    with Workers() as workers, progress.stage("beamlets", "Reading the beamlets") as advance:
+        influence = load_beamlets(folder / BEAMLETS, Reading(workers, progress.warn, advance))
+    if patient is not None:
+        patient.require_same_frame(influence.source, influence.frame_uid)
+        regions = lay_on_grid(patient.structures, influence.grid)
+        warn_if_uncovered(regions, "the beamlets' dose grid", progress.warn)
+    beams = f" in {len(influence.spots.beams)} beams" if influence.spots else ""
+    return (
+        f"Beamlets: {influence.matrix.column_count:,}{beams} ({influence.kind}), "
+        f"{len(influence.matrix.values):,} nonzeros, on {influence.grid}"
+    )
+
+
+def _prescription(folder: Path, patient: Patient | None, progress: Progress) -> str:
+    prescription = read_prescription(folder / PRESCRIPTION)
+    prescription.require_goals()
+    if patient is not None:
+        resolve_names(prescription, patient.structures)
+    return f"Prescription: {len(prescription.goals)} goals in {PRESCRIPTION}"

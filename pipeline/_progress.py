@@ -1,0 +1,92 @@
+"""Warnings, progress and stage times of one run."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Protocol
+
+_PLAIN_LINE_EVERY_S = 5.0
+
+
+class Advance(Protocol):
+    def __call__(self, done: int, total: int | None = None, note: str = "") -> None: ...
+
+
+class Progress:
+    """Keeps the warnings and times, and shows nothing."""
+
+    def __init__(self) -> None:
+        self.warnings: list[str] = []
+        self.seconds: dict[str, float] = {}
+        self._start_s = time.perf_counter()
+
+    @property
+    def elapsed_s(self) -> float:
+        return time.perf_counter() - self._start_s
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+            self._say(f"warning: {message}")
+
+    @contextmanager
+    def stage(self, key: str, title: str) -> Iterator[Advance]:
+        start_s = time.perf_counter()
+        with self._show(title) as advance:
+            yield advance
+        self.seconds[key] = self.seconds.get(key, 0.0) + time.perf_counter() - start_s
+
+    def _say(self, line: str) -> None:
+        """Show one line."""
+
+    @contextmanager
+    def _show(self, title: str) -> Iterator[Advance]:
+        yield lambda done, total=None, note="": None
+
+
+class PlainProgress(Progress):
+    """Whole lines on standard error, for logs and pipes."""
+
+    def _say(self, line: str) -> None:
+        print(line, file=sys.stderr, flush=True)
+
+    @contextmanager
+    def _show(self, title: str) -> Iterator[Advance]:
+        self._say(title)
+        last_s = time.perf_counter()
+
+        def advance(done: int, total: int | None = None, note: str = "") -> None:
+            nonlocal last_s
+            if time.perf_counter() - last_s >= _PLAIN_LINE_EVERY_S:
+                last_s = time.perf_counter()
+                count = f"{done} of {total}" if total else str(done)
+                self._say(f"  {count}, {note}" if note else f"  {count}")
+
+        yield advance
+
+
+class TerminalProgress(PlainProgress):
+    """A bar per stage."""
+
+    @contextmanager
+    def _show(self, title: str) -> Iterator[Advance]:
+        from rich import progress
+        from rich.console import Console
+
+        with progress.Progress(
+            progress.TextColumn("{task.description:<26}", markup=False),
+            progress.BarColumn(24),
+            progress.TimeElapsedColumn(),
+            progress.TextColumn("{task.fields[note]}", markup=False),
+            console=Console(stderr=True),
+        ) as bars:
+            bar = bars.add_task(title, total=None, note="")
+            yield lambda done, total=None, note="": bars.update(
+                bar, completed=done, total=total, note=note
+            )
+            bars.update(bar, completed=1, total=1)
+
+
+def progress_on_stderr() -> Progress:
+    return TerminalProgress() if sys.stderr.isatty() else PlainProgress()

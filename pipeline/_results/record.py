@@ -1,0 +1,75 @@
+"""result.json: the figures, and what is needed to repeat the run."""
+
+import json
+import platform
+from collections.abc import Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from dicom_io._version import VERSION
+from pipeline._evaluation.score import ScoredPlan
+from pipeline._evaluation.verdict import statistics
+from pipeline._findings import RESEARCH_ONLY, Findings
+from pipeline._results.folder import PRODUCT, RECORD
+from pipeline._solver.solution import Solution
+
+FORMAT = 1
+_LIBRARIES = ("numpy", "scipy", "numba", "pydicom")
+
+
+def write_record(
+    folder: Path, findings: Findings, seconds: Mapping[str, float], provenance: Mapping[str, Any]
+) -> None:
+    """Write it last: it lists the other files in `folder`."""
+    solution = findings.solution
+    record = {
+        "format": FORMAT,
+        "notice": RESEARCH_ONLY,
+        "status": findings.plans[0].status,
+        "plans": [_plan(plan) for plan in findings.plans],
+        "conflicts": [],
+        "gamma": [],
+        "solver": _solver(solution) if solution else None,
+        "prescribed_gy": findings.targets_gy,
+        "fractions": findings.fractions,
+        "warnings": list(findings.warnings),
+        "seconds": {stage: round(value, 4) for stage, value in seconds.items()},
+        "versions": {
+            PRODUCT: VERSION,
+            "python": platform.python_version(),
+            **{name: metadata.version(name) for name in _LIBRARIES},
+        },
+        **provenance,
+        "files": sorted(path.name for path in folder.iterdir()),
+    }
+    text = json.dumps(record, indent=2, allow_nan=False)
+    (folder / RECORD).write_text(text + "\n", encoding="utf-8")
+
+
+def _plan(plan: ScoredPlan) -> dict[str, Any]:
+    return {
+        "label": plan.label,
+        "goals": [
+            {
+                "structure": verdict.goal.structure,
+                "goal": verdict.goal.text,
+                "priority": verdict.goal.priority,
+                "achieved": verdict.achieved,
+                "margin": verdict.margin,
+                "unit": verdict.goal.unit,
+                "met": verdict.met,
+            }
+            for verdict in plan.verdicts
+        ],
+        "structures": {name: statistics(dvh) for name, dvh in plan.dvhs.items()},
+    }
+
+
+def _solver(solution: Solution) -> dict[str, Any]:
+    return {
+        "name": solution.solver,
+        "cycles": solution.cycles,
+        "stop": solution.stop.name.lower(),
+        "stopped_early": solution.stop.early,
+    }

@@ -1,0 +1,174 @@
+"""DVSF as published: Penfold et al., arXiv:1702.07925, Algorithm 5."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pipeline._evaluation.region import Region
+from pipeline._evaluation.verdict import Verdict, judge
+from pipeline._parallel import Workers, fast_kernel
+from pipeline._prescription.model import Goal, Metric, PaperParameters
+from pipeline._solver.matrix import Matrix, Rows
+from pipeline._solver.problem import OnCycle, Problem
+from pipeline._solver.projection import project_dose_volume
+from pipeline._solver.solution import Solution, Stop
+
+DEFAULT_CYCLES = 2000
+_HISTORY_POINTS = 60
+
+
+def solve_published(problem: Problem, cycles: int, workers: Workers, on_cycle: OnCycle) -> Solution:
+    goals, parameters = problem.prescription.goals, problem.prescription.paper_parameters
+    blocks = [
+        _Block(
+            problem.matrix,
+            problem.regions[name],
+            [goal for goal in goals if goal.structure == name],
+            parameters.get(name, PaperParameters()),
+            workers,
+        )
+        for name in dict.fromkeys(goal.structure for goal in goals)
+    ]
+    x = np.ones(problem.matrix.column_count)
+    recorded = {0, cycles, *np.geomspace(1, max(cycles, 1), _HISTORY_POINTS).astype(int)}
+    history: dict[int, list[float]] = {}
+    verdicts: list[Verdict] = []
+    for cycle in range(cycles + 1):
+        if cycle > 0:
+            for block in blocks:
+                block.cq_steps(x)
+            for block in blocks:
+                block.sweep(x)
+            np.maximum(x, 0, out=x)
+        dose_gy = problem.matrix.dose(x, workers)
+        # One missed goal settles it, so the rest are scored only for the record.
+        if cycle in recorded or _judge_all(problem, [_worst(verdicts).goal], dose_gy)[0].met:
+            verdicts = _judge_all(problem, goals, dose_gy)
+            history[cycle] = [verdict.spare_gy for verdict in verdicts]
+        met = sum(verdict.met for verdict in verdicts)
+        on_cycle(cycle, f"{met} of {len(goals)} goals met")
+        if met == len(goals):
+            break
+    stop = Stop.GOALS_MET if met == len(goals) else Stop.CYCLE_LIMIT
+    return Solution(
+        "published", x, stop, cycle, np.array([*history]), np.array([*history.values()])
+    )
+
+
+def structure_rows(region: Region) -> NDArray[np.int32]:
+    """The voxels at least half inside or, if there are none, those most inside."""
+    voxels, shares = region.voxels
+    return voxels[shares >= min(0.5, shares.max()) * (1 - 1e-6)]
+
+
+class _Block:
+    """One structure's A-matrix with its constraints."""
+
+    def __init__(
+        self,
+        matrix: Matrix,
+        region: Region,
+        goals: Sequence[Goal],
+        parameters: PaperParameters,
+        workers: Workers,
+    ) -> None:
+        self._a = Rows(matrix, structure_rows(region), workers)
+        self._norms = self._a.squared_norms()
+        self._relaxation = parameters.relaxation
+        theta = self._norms.sum()
+        self._gamma = parameters.gamma / theta if theta > 0 else 0.0
+        self._scratch = np.zeros(matrix.row_count)
+        count = len(self._a.rows)
+
+        self._dvcs = []
+        for goal in goals:
+            if goal.metric in (Metric.DOSE_AT_VOLUME, Metric.VOLUME_AT_DOSE):
+                hot = goal.hot_fraction(region.volume_cc)
+                alpha = min(max(hot if goal.upper else 1 - hot, 0), 1)
+                self._dvcs.append((goal.dose_gy, math.floor(alpha * count + 1e-9), goal.upper))
+            elif goal.metric is (Metric.MIN if goal.upper else Metric.MAX):  # one row is enough
+                self._dvcs.append((goal.dose_gy, count - 1, goal.upper))
+
+        low_gy, high_gy = _bounds_gy(goals, (Metric.MIN, False), (Metric.MAX, True))
+        if parameters.beta is not None:
+            # The outermost level gives the bound; an inner one would override the outer DVCs.
+            if uppers_gy := [level for level, _, upper in self._dvcs if upper]:
+                high_gy = min(high_gy, (1 + parameters.beta) * max(uppers_gy))
+            if lowers_gy := [level for level, _, upper in self._dvcs if not upper]:
+                low_gy = max(low_gy, (1 - parameters.beta) * min(lowers_gy))
+        self._bounds_gy = low_gy, high_gy
+
+        self._mean_bounds_gy = _bounds_gy(goals, (Metric.MEAN, False), (Metric.MEAN, True))
+        self._scratch[self._a.rows] = 1 / count
+        self._mean_row = self._a.transposed(self._scratch)
+
+    def cq_steps(self, x: NDArray[np.float64]) -> None:
+        for level_gy, allowed, upper in self._dvcs:
+            self._a.multiply(x, self._scratch)
+            doses_gy = self._scratch[self._a.rows]
+            projected_gy = project_dose_volume(doses_gy, level_gy, allowed, upper)
+            self._scratch[self._a.rows] = projected_gy - doses_gy
+            x += self._gamma * self._a.transposed(self._scratch)
+
+    def sweep(self, x: NDArray[np.float64]) -> None:
+        if any(map(math.isfinite, self._bounds_gy)):
+            arrays = *self._a.matrix.arrays, self._a.rows, self._norms
+            _sweep(*arrays, *self._bounds_gy, self._relaxation, x)
+        if (norm := self._mean_row @ self._mean_row) > 0:
+            move_gy = _move_gy(self._mean_row @ x, *self._mean_bounds_gy)
+            x += self._relaxation * move_gy / norm * self._mean_row
+
+
+def _bounds_gy(
+    goals: Sequence[Goal], lower: tuple[Metric, bool], upper: tuple[Metric, bool]
+) -> tuple[float, float]:
+    return (
+        max((g.dose_gy for g in goals if (g.metric, g.upper) == lower), default=-math.inf),
+        min((g.dose_gy for g in goals if (g.metric, g.upper) == upper), default=math.inf),
+    )
+
+
+def _judge_all(
+    problem: Problem, goals: Sequence[Goal], dose_gy: NDArray[np.float32]
+) -> list[Verdict]:
+    dvhs = {name: problem.regions[name].dvh(dose_gy) for name in {g.structure for g in goals}}
+    return [judge(goal, dvhs[goal.structure]) for goal in goals]
+
+
+def _worst(verdicts: Sequence[Verdict]) -> Verdict:
+    return min(verdicts, key=lambda verdict: (verdict.met, verdict.spare_gy))
+
+
+@fast_kernel
+def _move_gy(dose_gy: float, low_gy: float, high_gy: float) -> float:
+    """The change in a row's dose that one step makes when λ is 1."""
+    if 0 <= high_gy - low_gy < math.inf:  # automatic relaxation method
+        d, psi = dose_gy - (low_gy + high_gy) / 2, (high_gy - low_gy) / 2
+        return -0.5 * (d * d - psi * psi) / d if abs(d) > psi else 0.0
+    return max(low_gy - dose_gy, 0.0) - max(dose_gy - high_gy, 0.0)  # Agmon-Motzkin-Schoenberg
+
+
+@fast_kernel
+def _sweep(
+    starts: NDArray,
+    columns: NDArray,
+    values: NDArray,
+    rows: NDArray,
+    norms: NDArray,
+    low_gy: float,
+    high_gy: float,
+    relaxation: float,
+    x: NDArray,
+) -> None:
+    for i, row in enumerate(rows):
+        entries = range(np.uint64(starts[row]), np.uint64(starts[row + 1]))
+        dose_gy = 0.0
+        for at in entries:
+            dose_gy += values[at] * x[columns[at]]
+        move_gy = _move_gy(dose_gy, low_gy, high_gy)
+        if move_gy != 0 and norms[i] > 0:
+            step = relaxation * move_gy / norms[i]
+            for at in entries:
+                x[columns[at]] += step * values[at]
