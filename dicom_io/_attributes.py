@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
-from pydicom.charset import convert_encodings, decode_bytes
+from pydicom.charset import convert_encodings, decode_bytes, default_encoding
 from pydicom.dataelem import RawDataElement
 from pydicom.dataset import Dataset
 from pydicom.multival import MultiValue
@@ -65,7 +65,8 @@ class Attributes:
                 encodings = convert_encodings(list(self.character_sets))
                 if _ESCAPE in stored:
                     return decode_bytes(stored, encodings, {ord("^"), ord("=")})
-                return stored.decode(encodings[0])
+                if encodings[0] != default_encoding:  # pydicom's stand-in for an unknown set
+                    return stored.decode(encodings[0])
             except (UnicodeError, LookupError):
                 pass
         try:

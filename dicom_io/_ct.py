@@ -82,7 +82,8 @@ def read_ct_volume(series: CtSeries, warn: Warn) -> CtVolume:
         hounsfield, step_mm = space_evenly(hounsfield, series.planes_z_mm)
     origin_xyz_mm = (*grid.origin_xyz_mm[:2], series.slices[0].z_mm)
     spacing_xyz_mm = (*grid.spacing_xyz_mm[:2], step_mm)
-    return CtVolume(Grid(origin_xyz_mm, spacing_xyz_mm, hounsfield.shape), hounsfield)
+    shape_zyx = (len(hounsfield), *grid.shape_zyx[1:])
+    return CtVolume(Grid(origin_xyz_mm, spacing_xyz_mm, shape_zyx), hounsfield)
 
 
 def _choose_series(images: list[Header], structure_set: StructureSet, warn: Warn) -> list[Header]:

@@ -22,6 +22,7 @@ _BULKY_TAGS = frozenset({0x30060039, 0x300A00B0, 0x300A03A2})  # contours, beams
 warnings.filterwarnings(
     "ignore", category=UserWarning, module=r"pydicom\.(filereader|charset|pixels|encaps)"
 )
+warnings.filterwarnings("ignore", ".* for VR UI", UserWarning, r"pydicom\.valuerep")
 
 
 def is_dicom(path: Path) -> bool:
