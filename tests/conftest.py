@@ -1,7 +1,7 @@
-from pathlib import Path
-
 import pytest
 from hypothesis import HealthCheck, settings
+
+from tests.phantom import write_patient
 
 # No deadline: the first example pays for compiling the kernels.
 settings.register_profile(
@@ -15,9 +15,6 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-@pytest.fixture(scope="session")
-def shared():
-    folder = Path(__file__).resolve().parents[2] / "shared"
-    if not (folder / "data").is_dir():
-        pytest.skip("needs the public test data in ../shared")
-    return folder
+@pytest.fixture
+def patient(tmp_path):
+    return write_patient(tmp_path / "pâtient 1")
