@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from dicom_io import Grid, InputError
 from pipeline._beamlets.influence import Influence, Reading, checked_matrix
 from pipeline._evaluation.region import VoxelRegion
-from pipeline._evaluation.verdict import Verdict, judge
+from pipeline._evaluation.verdict import Verdict
 from pipeline._options import SOLVERS, SolverOptions
 from pipeline._parallel import Workers
 from pipeline._prescription.document import prescription_from
@@ -60,6 +60,8 @@ class Result:
     stop: str
     """Why the solver stopped, as in result.json."""
     cycles: int
+    conflicts: tuple[tuple[GoalResult, ...], ...]
+    """Groups of goals that were not met together."""
     warnings: tuple[str, ...]
 
 
@@ -71,6 +73,7 @@ def plan(
     out: str | PathLike[str] | None = None,
     solver: str = SOLVERS[0],
     cycles: int | None = None,
+    time_limit_s: float | None = None,
     threads: int | None = None,
 ) -> Result:
     """Do what `python -m pipeline patient_dir` does, without printing.
@@ -79,7 +82,7 @@ def plan(
     """
     request = PlanRequest(
         Path(patient_dir),
-        SolverOptions(solver, cycles, threads),
+        SolverOptions(solver, cycles, threads, time_limit_s),
         prescription if isinstance(prescription, Mapping) else _path(prescription),
         beamlets._read if isinstance(beamlets, Beamlets) else _path(beamlets),
         _path(out),
@@ -98,6 +101,7 @@ def solve(
     voxel_cc: float | None = None,
     solver: str = SOLVERS[0],
     cycles: int | None = None,
+    time_limit_s: float | None = None,
     threads: int | None = None,
 ) -> Result:
     """Find weights for a voxels × beamlets matrix in Gy per unit weight. No file is touched.
@@ -105,7 +109,7 @@ def solve(
     A structure is its row numbers, or a mask over the rows. `goals` is shaped like a
     prescription's `[goals]`, and is judged on whole rows; goals in cc need `voxel_cc`.
     """
-    options = SolverOptions(solver, cycles, threads)
+    options = SolverOptions(solver, cycles, threads, time_limit_s)
     prescription = prescription_from({"goals": goals}, "the goals")
     prescription.require_goals()
     if voxel_cc is None and all(goal.volume_unit == "%" for goal in prescription.goals):
@@ -119,15 +123,15 @@ def solve(
         for name in prescription.structure_names
     }
     check_volumes(prescription, {name: region.volume_cc for name, region in regions.items()})
-    with Workers(threads) as workers, progress.stage("solve", "") as advance:
+    with Workers(threads) as workers:
         in_a_line = Grid((0, 0, 0), (1, 1, 1), (1, 1, row_count))
         problem = Problem(
-            checked_matrix(_IN_MEMORY, sparse, in_a_line, workers), prescription, regions
+            checked_matrix(_IN_MEMORY, sparse, in_a_line, workers), prescription, regions, voxel_cc
         )
         check_reach(problem, _IN_MEMORY, workers)
-        solution = find_weights(problem, options, workers, advance)
+        solution = find_weights(problem, options, workers, progress)
         dose_gy = problem.matrix.dose(solution.weights, workers)
-    verdicts = [judge(goal, regions[goal.structure].dvh(dose_gy)) for goal in prescription.goals]
+        verdicts = problem.judge(prescription.goals, dose_gy, workers)
     return _result(solution, verdicts, dose_gy, None, progress.warnings)
 
 
@@ -162,6 +166,7 @@ def _result(
     grid: Grid | None,
     warnings: Sequence[str],
 ) -> Result:
+    results = {verdict.goal: _goal_result(verdict) for verdict in verdicts}
     return Result(
         status="met" if all(verdict.met for verdict in verdicts) else "missed",
         goals=tuple(map(_goal_result, verdicts)),
@@ -170,6 +175,9 @@ def _result(
         grid=grid,
         stop=solution.stop.name.lower(),
         cycles=solution.cycles,
+        conflicts=tuple(
+            tuple(results[goal] for goal in group.goals) for group in solution.distinct_conflicts
+        ),
         warnings=tuple(warnings),
     )
 

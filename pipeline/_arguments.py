@@ -64,5 +64,6 @@ def _add_plan_options(parser: argparse.ArgumentParser) -> None:
     add("--beamlets", type=Path, metavar="PATH", help="default: PATIENT_DIR/beamlets")
     add("--out", type=Path, metavar="DIR", help="default: PATIENT_DIR/results")
     add("--solver", choices=SOLVERS, default=SOLVERS[0], help="default: %(default)s")
-    add("--cycles", type=int, metavar="N", help="stop after N cycles (default: 2000)")
+    add("--cycles", type=int, metavar="N", help="stop after N cycles (published: 2000)")
+    add("--time-limit", type=float, metavar="SECONDS", help="then write the best plan so far")
     add("--threads", type=int, metavar="N", help="default: one per core")

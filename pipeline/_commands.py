@@ -12,7 +12,9 @@ def plan(arguments: Namespace, progress: Progress) -> int:
     from pipeline._report.text import goal_table
     from pipeline._run import PlanRequest, run_plan
 
-    options = SolverOptions(arguments.solver, arguments.cycles, arguments.threads)
+    options = SolverOptions(
+        arguments.solver, arguments.cycles, arguments.threads, arguments.time_limit
+    )
     request = PlanRequest(
         arguments.patient_dir, options, arguments.prescription, arguments.beamlets, arguments.out
     )

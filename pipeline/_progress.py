@@ -1,6 +1,9 @@
 """Warnings, progress and stage times of one run."""
 
+import os
+import signal
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -37,6 +40,11 @@ class Progress:
             yield advance
         self.seconds[key] = self.seconds.get(key, 0.0) + time.perf_counter() - start_s
 
+    @contextmanager
+    def deferring_interrupt(self) -> Iterator[threading.Event]:
+        """On the command line, the first Ctrl-C only sets the event."""
+        yield threading.Event()
+
     def _say(self, line: str) -> None:
         """Show one line."""
 
@@ -47,6 +55,25 @@ class Progress:
 
 class PlainProgress(Progress):
     """Whole lines on standard error, for logs and pipes."""
+
+    @contextmanager
+    def deferring_interrupt(self) -> Iterator[threading.Event]:
+        interrupted = threading.Event()
+        if threading.current_thread() is not threading.main_thread():
+            yield interrupted
+            return
+
+        def note(*_: object) -> None:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+            interrupted.set()
+            # Not print: the interrupted code may be in the middle of one.
+            os.write(2, b"\nStopping to write the best plan so far. Ctrl-C again aborts.\n")
+
+        before = signal.signal(signal.SIGINT, note)
+        try:
+            yield interrupted
+        finally:
+            signal.signal(signal.SIGINT, before)
 
     def _say(self, line: str) -> None:
         print(line, file=sys.stderr, flush=True)

@@ -24,7 +24,7 @@ from pipeline._results.folder import check_writable, staged
 from pipeline._results.record import write_record
 from pipeline._results.weights import write_weights
 from pipeline._solver.choose import check_reach, find_weights
-from pipeline._solver.problem import Problem
+from pipeline._solver.problem import pose
 from pipeline._structures.lookup import resolve_names
 
 _FILES = (
@@ -81,14 +81,13 @@ def _run(request: PlanRequest, progress: Progress, workers: Workers) -> Findings
 
     with progress.stage("rasterize", "Rasterizing the structures"):
         regions = lay_on_grid(patient.structures, influence.grid)
-        problem = Problem(
-            influence.matrix, prescription, {name: regions[s.name] for name, s in named.items()}
+        problem = pose(
+            influence.matrix, influence.grid, prescription, patient.structures, named, regions
         )
         check_reach(problem, influence.source, workers)
         warn_if_uncovered(regions, "the beamlets' dose grid", warn)
 
-    with progress.stage("solve", "Solving") as advance:
-        solution = find_weights(problem, request.options, workers, advance)
+    solution = find_weights(problem, request.options, workers, progress)
 
     with progress.stage("evaluate", "Scoring the dose"):
         dose_gy = influence.matrix.dose(solution.weights, workers)

@@ -27,7 +27,9 @@ Organ = ["V20Gy <= 10%", "Dmean <= 10 Gy"]
 
 def blobs():
     """A dose grid per beamlet."""
-    centres = [(a, b, c) for a in range(-6, 19, 6) for b in range(-15, 10, 6) for c in (-4, 0, 4)]
+    centres = [
+        (a, b, c) for a in range(-6, 19, 6) for b in range(-15, 10, 6) for c in (-8, -4, 0, 4, 8)
+    ]
     grids = np.array(
         [
             dose_from(

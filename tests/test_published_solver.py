@@ -9,11 +9,14 @@ from hypothesis import strategies as st
 from pipeline import Grid, solve
 from pipeline._beamlets.influence import checked_matrix
 from pipeline._evaluation.region import ContourRegion, VoxelRegion
+from pipeline._options import SolverOptions
 from pipeline._parallel import Workers
 from pipeline._prescription.document import prescription_from
+from pipeline._progress import Progress
+from pipeline._solver.choose import find_weights
 from pipeline._solver.problem import Problem
 from pipeline._solver.projection import project_dose_volume
-from pipeline._solver.published import solve_published, structure_rows
+from pipeline._solver.published import structure_rows
 from tests.solids import GRID, prism, rectangle, shape
 
 
@@ -39,8 +42,10 @@ def iterate(a, rows, document, cycles):
         grid = Grid((0, 0, 0), (1, 1, 1), (1, 1, len(a)))
         matrix = checked_matrix("test", scipy.sparse.csc_array(a), grid, workers)
         regions = {name: VoxelRegion(np.array(r, np.int32), 1.0) for name, r in rows.items()}
-        problem = Problem(matrix, prescription_from(document, "test"), regions)
-        return solve_published(problem, cycles, workers, lambda *_: None).weights
+        problem = Problem(matrix, prescription_from(document, "test"), regions, 1.0)
+        return find_weights(
+            problem, SolverOptions("published", cycles), workers, Progress()
+        ).weights
 
 
 def test_one_cycle_worked_on_paper():

@@ -12,7 +12,7 @@ from pipeline._evaluation.dvh import Dvh
 from pipeline._structures.extremes import inner_centres, outline_points
 from pipeline._structures.lattice import Lattice, fill
 from pipeline._structures.occupancy import occupancy
-from pipeline._structures.points import Points, to_index
+from pipeline._structures.points import Points, join, to_index
 from pipeline._structures.shape import Shape
 
 _FEWEST_POINTS, _MOST_POINTS = 400_000, 2_000_000
@@ -22,6 +22,8 @@ _USUAL_POINT_CC = 0.002
 _TAIL_POINTS = 4000
 _FINE_POINTS, _MOST_REFINEMENT = 400_000, 100
 _EVEN_KNOTS, _TAIL_KNOTS = 4000, 600
+# For the solver, which reads its points in every cycle.
+_FEWEST_PER_VOXEL, _POINTS_IN_TAIL, _MOST_ABOVE = 3, 10_000, 30_000
 
 
 class Region(Protocol):
@@ -36,6 +38,14 @@ class Region(Protocol):
 
     def sample(self, count: int) -> Points:
         """About `count` points that stand for equal volumes."""
+
+    def sample_above(
+        self, values: NDArray[np.float32], edge: float, tail_cc: float
+    ) -> tuple[Points, float]:
+        """Points where `values` exceed `edge`, and the cc that each stands for.
+
+        They are dense enough to tell the value at which the highest `tail_cc` begins.
+        """
 
 
 class ContourRegion:
@@ -79,6 +89,28 @@ class ContourRegion:
     def sample(self, count: int) -> Points:
         return fill(self.shape, self.grid, self.volume_cc / count).points()
 
+    def sample_above(
+        self, values: NDArray[np.float32], edge: float, tail_cc: float
+    ) -> tuple[Points, float]:
+        cells, box_mm = self._cells_at(values > edge)
+        if tail_cc == 0:
+            on_outline = self.outline[cells.reshape(-1)[self.outline.cells]]
+            points = join([on_outline, self.centres.within(cells).points()])
+            points = points[(points.read(values) > edge) & (points.cells >= 0)]
+            return points, self.grid.voxel_cc / _FEWEST_PER_VOXEL
+        near = self.lattice.within(cells)
+        above = near.read(values) > edge
+        point_cc = max(
+            min(self.grid.voxel_cc / _FEWEST_PER_VOXEL, tail_cc / _POINTS_IN_TAIL),
+            near.point_cc * np.count_nonzero(above) / _MOST_ABOVE,
+            near.point_cc * max(len(above) / _FINE_POINTS, 1 / _MOST_REFINEMENT),
+        )
+        # In doublings, so that a slightly larger zone keeps its points; and never the report's own
+        # lattice, which can only be a fair check if the solver has not been fitted to it.
+        point_cc = near.point_cc * 2 ** (math.floor(math.log2(point_cc / near.point_cc)) + 0.5)
+        near = fill(self.shape, self.grid, point_cc, box_mm).within(cells)
+        return near.points(np.flatnonzero(near.read(values) > edge)), point_cc
+
     def dvh(self, dose_gy: NDArray[np.float32]) -> Dvh:
         dose_gy = dose_gy.reshape(self.grid.shape_zyx)
         samples_gy = self.lattice.read(dose_gy)
@@ -108,7 +140,7 @@ class ContourRegion:
             float(samples_gy.mean(dtype=np.float64)),
         )
 
-    def cells_at(self, voxels: NDArray[np.bool_]) -> tuple[NDArray[np.bool_], NDArray[np.float64]]:
+    def _cells_at(self, voxels: NDArray[np.bool_]) -> tuple[NDArray[np.bool_], NDArray[np.float64]]:
         """Mark the cells near the shape that have a marked corner. Also give their box in mm."""
         last = np.array(self.grid.shape_zyx[::-1]) - 1
         low, high = to_index(self.grid, self.shape.bounds_xyz_mm)
@@ -129,9 +161,9 @@ class ContourRegion:
                 box[:, axis] += marked[0] - 0.5, marked[-1] + 1.5
         return cells, box * self.grid.spacing_xyz_mm + self.grid.origin_xyz_mm
 
-    def refine(self, voxels: NDArray[np.bool_], count: int, finest_cc: float) -> Lattice:
+    def _refine(self, voxels: NDArray[np.bool_], count: int, finest_cc: float) -> Lattice:
         """At most about `count` points, in the cells that have a marked corner."""
-        cells, box_mm = self.cells_at(voxels)
+        cells, box_mm = self._cells_at(voxels)
         marked_cc = len(self.lattice.within(cells)) * self.lattice.point_cc
         point_cc = max(marked_cc / count, finest_cc)
         return fill(self.shape, self.grid, point_cc, box_mm).within(cells)
@@ -140,7 +172,7 @@ class ContourRegion:
         self, voxels: NDArray[np.bool_], dose_gy: NDArray[np.float32], cut_gy: float, sign: int
     ) -> tuple[NDArray[np.float32], NDArray[np.float64]]:
         """Knots from the extreme inwards to `cut_gy`, with the volume beyond each."""
-        fine = self.refine(voxels, _FINE_POINTS, self.lattice.point_cc / _MOST_REFINEMENT)
+        fine = self._refine(voxels, _FINE_POINTS, self.lattice.point_cc / _MOST_REFINEMENT)
         signed_gy = sign * fine.read(dose_gy)
         knots_gy, knots_cc = _knots(np.sort(signed_gy[signed_gy < sign * cut_gy]), fine.point_cc)
         return sign * knots_gy, knots_cc
@@ -156,6 +188,12 @@ class VoxelRegion:
     def sample(self, count: int) -> Points:
         rows = self.voxels[0]
         return Points(rows, np.zeros((len(rows), 3), np.float32), (0, 0, 0))
+
+    def sample_above(
+        self, values: NDArray[np.float32], edge: float, tail_cc: float
+    ) -> tuple[Points, float]:
+        rows = self.voxels[0]
+        return self.sample(len(rows))[values[rows] > edge], self.volume_cc / len(rows)
 
     def dvh(self, dose_gy: NDArray[np.float32]) -> Dvh:
         sorted_gy = np.sort(dose_gy.reshape(-1)[self.voxels[0]]).astype(np.float64)

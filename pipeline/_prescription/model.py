@@ -1,5 +1,6 @@
 """What a prescription says."""
 
+import math
 from dataclasses import dataclass, field
 from enum import Enum
 
@@ -73,6 +74,15 @@ class Prescription:
     def structure_names(self) -> list[str]:
         named = [*(goal.structure for goal in self.goals), *self.prescribed_gy]
         return list(dict.fromkeys([*named, *self.paper_parameters]))
+
+    @property
+    def ranks(self) -> list[list[int]]:
+        """The goals' places, grouped by priority, most important first."""
+        priorities = [goal.priority or math.inf for goal in self.goals]
+        return [
+            [place for place, own in enumerate(priorities) if own == priority]
+            for priority in sorted(set(priorities))
+        ]
 
     def require_goals(self) -> None:
         if not self.goals:

@@ -9,7 +9,7 @@ from typing import Any
 
 from dicom_io._version import VERSION
 from pipeline._evaluation.score import ScoredPlan
-from pipeline._evaluation.verdict import statistics
+from pipeline._evaluation.verdict import Verdict, statistics
 from pipeline._findings import RESEARCH_ONLY, Findings
 from pipeline._results.folder import PRODUCT, RECORD
 from pipeline._solver.solution import Solution
@@ -23,12 +23,22 @@ def write_record(
 ) -> None:
     """Write it last: it lists the other files in `folder`."""
     solution = findings.solution
+    conflicts = solution.distinct_conflicts if solution else []
+    verdicts = {verdict.goal: verdict for verdict in findings.plans[0].verdicts}
     record = {
         "format": FORMAT,
         "notice": RESEARCH_ONLY,
         "status": findings.plans[0].status,
         "plans": [_plan(plan) for plan in findings.plans],
-        "conflicts": [],
+        "conflicts": [[_goal(verdicts[goal]) for goal in each.goals] for each in conflicts],
+        "conflict_notes": [
+            {
+                "finding": "impossible" if each.proof else "no plan found",
+                "proof": each.proof or None,
+                "minimal": each.minimal,
+            }
+            for each in conflicts
+        ],
         "gamma": [],
         "solver": _solver(solution) if solution else None,
         "prescribed_gy": findings.targets_gy,
@@ -50,19 +60,20 @@ def write_record(
 def _plan(plan: ScoredPlan) -> dict[str, Any]:
     return {
         "label": plan.label,
-        "goals": [
-            {
-                "structure": verdict.goal.structure,
-                "goal": verdict.goal.text,
-                "priority": verdict.goal.priority,
-                "achieved": verdict.achieved,
-                "margin": verdict.margin,
-                "unit": verdict.goal.unit,
-                "met": verdict.met,
-            }
-            for verdict in plan.verdicts
-        ],
+        "goals": [_goal(verdict) for verdict in plan.verdicts],
         "structures": {name: statistics(dvh) for name, dvh in plan.dvhs.items()},
+    }
+
+
+def _goal(verdict: Verdict) -> dict[str, Any]:
+    return {
+        "structure": verdict.goal.structure,
+        "goal": verdict.goal.text,
+        "priority": verdict.goal.priority,
+        "achieved": verdict.achieved,
+        "margin": verdict.margin,
+        "unit": verdict.goal.unit,
+        "met": verdict.met,
     }
 
 

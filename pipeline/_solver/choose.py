@@ -1,16 +1,20 @@
 """Check that a problem can be worked on, and hand it to the chosen solver."""
 
+import math
+import time
+
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from dicom_io import InputError
 from pipeline._options import SolverOptions
 from pipeline._parallel import Workers
-from pipeline._progress import Advance
+from pipeline._progress import Progress
+from pipeline._solver.accelerated.solve import solve_accelerated
 from pipeline._solver.matrix import Rows
 from pipeline._solver.problem import Problem
 from pipeline._solver.published import DEFAULT_CYCLES, solve_published
-from pipeline._solver.solution import Solution
+from pipeline._solver.solution import Solution, Stop
 
 
 def check_reach(problem: Problem, source: str, workers: Workers) -> None:
@@ -31,9 +35,23 @@ def check_reach(problem: Problem, source: str, workers: Workers) -> None:
 
 
 def find_weights(
-    problem: Problem, options: SolverOptions, workers: Workers, advance: Advance
+    problem: Problem, options: SolverOptions, workers: Workers, progress: Progress
 ) -> Solution:
-    cycles = options.cycles or DEFAULT_CYCLES
-    # BLAS threads would only fight ours for the cores, and change the rounding.
-    with threadpool_limits(1):
-        return solve_published(problem, cycles, workers, lambda n, note: advance(n, cycles, note))
+    published = options.solver == "published"
+    most_cycles = options.cycles or (DEFAULT_CYCLES if published else None)
+    deadline_s = time.perf_counter() + (options.time_limit_s or math.inf)
+    with (
+        progress.stage("solve", "Solving") as advance,
+        progress.deferring_interrupt() as interrupted,
+        threadpool_limits(1),  # BLAS threads would fight ours, and change the rounding
+    ):
+
+        def on_cycle(cycles: int, note: str) -> Stop | None:
+            advance(cycles, most_cycles, note)
+            if interrupted.is_set():
+                return Stop.INTERRUPTED
+            if time.perf_counter() >= deadline_s:
+                return Stop.TIME_LIMIT
+            return Stop.CYCLE_LIMIT if cycles == most_cycles else None
+
+        return (solve_published if published else solve_accelerated)(problem, workers, on_cycle)

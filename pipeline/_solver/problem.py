@@ -1,14 +1,23 @@
 """What a solver is given."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
+import numpy as np
+from numpy.typing import NDArray
+
+from dicom_io import Grid
 from pipeline._evaluation.region import Region
-from pipeline._prescription.model import Prescription
+from pipeline._evaluation.verdict import Verdict, judge
+from pipeline._parallel import Workers
+from pipeline._prescription.model import Goal, Prescription
 from pipeline._solver.matrix import Matrix
+from pipeline._solver.solution import Stop
+from pipeline._structures.structure import Structure, find_body
 
-OnCycle = Callable[[int, str], None]
-"""Told the number of cycles done, and a few words on how the goals stand."""
+OnCycle = Callable[[int, str], Stop | None]
+"""Told the cycles done and how the goals stand. Returns a reason to stop, if there is one."""
 
 
 @dataclass(frozen=True)
@@ -17,3 +26,39 @@ class Problem:
     prescription: Prescription
     regions: Mapping[str, Region]
     """By the names in the prescription."""
+    voxel_cc: float
+    grid: Grid | None = None
+    """None if the rows have no places."""
+    body: Region | None = None
+
+    @cached_property
+    def targets_gy(self) -> dict[str, float]:
+        """The targets that a goal asks dose for, with their prescribed doses."""
+        volumes_cc = {name: region.volume_cc for name, region in self.regions.items()}
+        implied_gy = replace(self.prescription, prescribed_gy={}).targets_gy(volumes_cc)
+        stated_gy = self.prescription.prescribed_gy
+        return {name: stated_gy[name] for name in implied_gy if name in stated_gy} or implied_gy
+
+    def judge(
+        self, goals: Sequence[Goal], dose_gy: NDArray[np.float32], workers: Workers
+    ) -> list[Verdict]:
+        names = list(dict.fromkeys(goal.structure for goal in goals))
+        curves = workers.map(lambda name: self.regions[name].dvh(dose_gy), names)
+        dvhs = dict(zip(names, curves, strict=True))
+        return [judge(goal, dvhs[goal.structure]) for goal in goals]
+
+
+def pose(
+    matrix: Matrix,
+    grid: Grid,
+    prescription: Prescription,
+    structures: Sequence[Structure],
+    named: Mapping[str, Structure],
+    regions: Mapping[str, Region],
+) -> Problem:
+    """`named` is by the names in the prescription, and `regions` by the structures' own."""
+    body = find_body(structures)
+    by_name = {name: regions[structure.name] for name, structure in named.items()}
+    return Problem(
+        matrix, prescription, by_name, grid.voxel_cc, grid, regions[body.name] if body else None
+    )

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline._evaluation.region import Region
-from pipeline._evaluation.verdict import Verdict, judge
+from pipeline._evaluation.verdict import Verdict
 from pipeline._parallel import Workers, fast_kernel
 from pipeline._prescription.model import Goal, Metric, PaperParameters
 from pipeline._solver.matrix import Matrix, Rows
@@ -16,10 +16,10 @@ from pipeline._solver.projection import project_dose_volume
 from pipeline._solver.solution import Solution, Stop
 
 DEFAULT_CYCLES = 2000
-_HISTORY_POINTS = 60
+_HISTORY_POINTS = 120
 
 
-def solve_published(problem: Problem, cycles: int, workers: Workers, on_cycle: OnCycle) -> Solution:
+def solve_published(problem: Problem, workers: Workers, on_cycle: OnCycle) -> Solution:
     goals, parameters = problem.prescription.goals, problem.prescription.paper_parameters
     blocks = [
         _Block(
@@ -32,10 +32,12 @@ def solve_published(problem: Problem, cycles: int, workers: Workers, on_cycle: O
         for name in dict.fromkeys(goal.structure for goal in goals)
     ]
     x = np.ones(problem.matrix.column_count)
-    recorded = {0, cycles, *np.geomspace(1, max(cycles, 1), _HISTORY_POINTS).astype(int)}
+    recorded = {0, *np.geomspace(1, 10**6, _HISTORY_POINTS).astype(int)}
     history: dict[int, list[float]] = {}
     verdicts: list[Verdict] = []
-    for cycle in range(cycles + 1):
+    cycle = -1
+    while True:
+        cycle += 1
         if cycle > 0:
             for block in blocks:
                 block.cq_steps(x)
@@ -43,18 +45,20 @@ def solve_published(problem: Problem, cycles: int, workers: Workers, on_cycle: O
                 block.sweep(x)
             np.maximum(x, 0, out=x)
         dose_gy = problem.matrix.dose(x, workers)
-        # One missed goal settles it, so the rest are scored only for the record.
-        if cycle in recorded or _judge_all(problem, [_worst(verdicts).goal], dose_gy)[0].met:
-            verdicts = _judge_all(problem, goals, dose_gy)
-            history[cycle] = [verdict.spare_gy for verdict in verdicts]
         met = sum(verdict.met for verdict in verdicts)
-        on_cycle(cycle, f"{met} of {len(goals)} goals met")
-        if met == len(goals):
-            break
-    stop = Stop.GOALS_MET if met == len(goals) else Stop.CYCLE_LIMIT
-    return Solution(
-        "published", x, stop, cycle, np.array([*history]), np.array([*history.values()])
-    )
+        stop = on_cycle(cycle, f"{met} of {len(goals)} goals met") if cycle else None
+        # One missed goal settles it, so the rest are scored only for the record.
+        if (
+            stop
+            or cycle in recorded
+            or problem.judge([_worst(verdicts).goal], dose_gy, workers)[0].met
+        ):
+            verdicts = problem.judge(goals, dose_gy, workers)
+            history[cycle] = [verdict.spare_gy for verdict in verdicts]
+            stop = Stop.GOALS_MET if all(verdict.met for verdict in verdicts) else stop
+        if stop:
+            cycles, spare_gy = np.array([*history]), np.array([*history.values()])
+            return Solution("published", x, stop, cycle, cycles, spare_gy)
 
 
 def structure_rows(region: Region) -> NDArray[np.int32]:
@@ -128,13 +132,6 @@ def _bounds_gy(
         max((g.dose_gy for g in goals if (g.metric, g.upper) == lower), default=-math.inf),
         min((g.dose_gy for g in goals if (g.metric, g.upper) == upper), default=math.inf),
     )
-
-
-def _judge_all(
-    problem: Problem, goals: Sequence[Goal], dose_gy: NDArray[np.float32]
-) -> list[Verdict]:
-    dvhs = {name: problem.regions[name].dvh(dose_gy) for name in {g.structure for g in goals}}
-    return [judge(goal, dvhs[goal.structure]) for goal in goals]
 
 
 def _worst(verdicts: Sequence[Verdict]) -> Verdict:

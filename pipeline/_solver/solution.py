@@ -42,3 +42,10 @@ class Solution:
     history_spare_gy: NDArray[np.float64]
     """A row per entry of `history_cycles` and a column per goal: the solver's own estimate."""
     conflicts: tuple[Conflict, ...] = ()
+
+    @property
+    def distinct_conflicts(self) -> list[Conflict]:
+        """Each group once, although it may explain several missed goals."""
+        return list({frozenset(each.goals): each for each in reversed(self.conflicts)}.values())[
+            ::-1
+        ]

@@ -40,10 +40,13 @@ class Lattice:
         _read_runs(self.starts_xyz, self.counts, self.step_x, shape, values.reshape(-1), found)
         return found
 
-    def points(self) -> Points:
-        index_xyz = np.repeat(self.starts_xyz, self.counts, axis=0)
-        firsts = np.repeat(np.cumsum(self.counts) - self.counts, self.counts)
-        index_xyz[:, 0] += self.step_x * (np.arange(len(firsts)) - firsts)
+    def points(self, numbers: NDArray[np.intp] | None = None) -> Points:
+        """All the points, or those with these places in what `read` returns."""
+        numbers = np.arange(len(self)) if numbers is None else numbers
+        ends = np.cumsum(self.counts)
+        runs = np.searchsorted(ends, numbers, side="right")
+        index_xyz = self.starts_xyz.take(runs, axis=0)
+        index_xyz[:, 0] += self.step_x * (numbers - (ends - self.counts)[runs])
         return points_at(self.grid, index_xyz)
 
     def within(self, cells: NDArray[np.bool_]) -> "Lattice":

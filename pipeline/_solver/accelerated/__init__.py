@@ -1,0 +1,1 @@
+"""Accelerated DVSF. docs/solvers.md explains the method."""

@@ -1,0 +1,147 @@
+"""One descent, in rounds. Between rounds each goal's set is re-aimed and re-weighted."""
+
+import math
+from collections.abc import Collection
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pipeline._solver.accelerated.descent import Descent
+from pipeline._solver.accelerated.objective import Objective
+from pipeline._solver.accelerated.terms import WIDEST_WINDOW
+from pipeline._solver.accelerated.workspace import Limits, Plan, Workspace
+
+_STEPS_PER_ROUND = 8
+# In each goal's own unit of dose. A set is aimed at some depth inside its goal, and the
+# deepest allowed aim shrinks round by round, so that tight goals are not aimed past each other.
+_FIRST_DEPTH, _LAST_DEPTH, _DEPTH_DECAY = 0.02, 0.002, 0.93
+_MARGIN_PER_DEPTH = 0.2
+_MOST_GROWTH, _LEAST_WEIGHT = 3, 1e-3
+# An aim comes back out slowly, or a goal would swing between met and missed.
+_RETREAT, _GROWTH_POWER, _LEAST_GUARD = 0.7, 1.5, 1e-6
+_FIRST_BLUR, _LAST_BLUR, _BLUR_DECAY = 0.6, 0.03, 0.92
+_LAST_WINDOW, _WINDOW_DECAY = 0.015, 0.9
+# How hard the goal that is furthest out of reach pulls, and how far ahead its set is aimed.
+_PULL, _LEAST_STRIDE, _STRIDE_DECAY = 0.005, 0.01, 0.85
+
+
+class Course:
+    """`limits` are to be kept; `wanted` goals are out of reach, and to be approached."""
+
+    def __init__(
+        self, work: Workspace, limits: Limits, wanted: Collection[int], start: Plan, steering: float
+    ) -> None:
+        self._work, self._wanted, self.rounds = work, list(wanted), 0
+        self._terms = {goal: work.terms[goal] for goal in (*limits, *wanted)}
+        self._limits = {goal: self._level(goal, gy) for goal, gy in limits.items()}
+        work.steering.strength, work.steering.guard = steering, 1.0
+        for goal, term in self._terms.items():
+            term.weight, term.bias, term.window = 1 / term.unit, 0.0, WIDEST_WINDOW
+            term.level = (
+                self._level(goal, limits.get(goal, 0.0)) - term.sign * term.unit * _FIRST_DEPTH / 4
+            )
+        terms = [*self._terms.values()]
+        self._objective = Objective(work.problem.matrix, terms, work.steering, work.workers)
+        self._descent = Descent(self._objective, start.x, np.zeros(len(start.x)))
+        self.look_again(start.dose, afresh=True)
+        self._calibrate(start)
+
+    @property
+    def shortfall(self) -> float:
+        """The worst among the limits, by the solver's own measure."""
+        return max(map(self._beyond, self._limits), default=0.0)
+
+    @property
+    def pulls(self) -> dict[int, float]:
+        return {goal: term.weight * term.force for goal, term in self._terms.items()}
+
+    def descend(self) -> None:
+        for term in self._terms.values():
+            term.blur = max(_FIRST_BLUR * _BLUR_DECAY**self.rounds, _LAST_BLUR)
+            term.window = max(WIDEST_WINDOW * _WINDOW_DECAY**self.rounds, _LAST_WINDOW)
+        if self.rounds:
+            self._aim_at_limits()
+        if self._wanted:
+            self._aim_at_wanted()
+        self._descent.run(_STEPS_PER_ROUND, self._scaling, self._count_cycle)
+        self.rounds += 1
+
+    def look_again(self, dose: NDArray[np.float32] | None = None, afresh: bool = False) -> None:
+        x = self._descent.x
+        self._objective.look_again(x, self._work.dose(x) if dose is None else dose, afresh)
+        self._scaling = self._objective.scaling()
+
+    def score(self) -> Plan:
+        return self._work.score(self._descent.x)
+
+    def learn_from(self, plan: Plan) -> None:
+        """Bring the solver's points and its measure into line with the `score` just taken."""
+        self.look_again(plan.dose)
+        self._calibrate(plan)
+
+    def keep(self, limits: Limits) -> None:
+        """From now on keep these limits, and approach nothing."""
+        self._limits = {goal: self._level(goal, gy) for goal, gy in limits.items()}
+        self._wanted = []
+
+    def _aim_at_limits(self) -> None:
+        """Aim a missed goal's set further inside; once that is deep enough, pull harder instead."""
+        deepest = max(_FIRST_DEPTH * _DEPTH_DECAY**self.rounds, _LAST_DEPTH)
+        margin = _MARGIN_PER_DEPTH * deepest
+        growths = {}
+        for goal, limit in self._limits.items():
+            term = self._terms[goal]
+            old_depth = term.sign * (limit - term.level) / term.unit
+            depth = max(old_depth + self._beyond(goal) + margin, old_depth * _RETREAT, margin)
+            growths[goal] = _GROWTH_POWER * math.log(max(depth / deepest, 1.0))
+            term.level = limit - term.sign * term.unit * min(depth, deepest)
+        brake = max([1.0, *(growth / math.log(_MOST_GROWTH) for growth in growths.values())])
+        for goal, growth in growths.items():
+            self._terms[goal].weight *= math.exp(growth / brake)
+        pulls = self.pulls
+        if not self._wanted and sum(pulls.values()) > 0:
+            # Keeping the weights near 1 fades the steering, and keeps the descent's memory valid.
+            logs = [np.log(self._terms[goal].weight * self._terms[goal].unit) for goal in pulls]
+            growth = max(float(np.exp(np.average(logs, weights=[*pulls.values()]))), 1.0)
+            for term in self._terms.values():
+                term.weight = max(term.weight / growth, _LEAST_WEIGHT)
+            self._work.steering.strength /= growth
+            self._work.steering.guard = max(self._work.steering.guard / growth, _LEAST_GUARD)
+
+    def _aim_at_wanted(self) -> None:
+        """Aim each set a stride on from its goal's dose; pull in proportion to the shortfall."""
+        shortfalls = {}
+        for goal in self._wanted:
+            term, inside = self._terms[goal], self._terms[goal].unit * _LAST_DEPTH / 2
+            shortfall = shortfalls[goal] = (
+                term.sign * (term.reached - self._level(goal, 0)) + inside
+            )
+            stride = max(shortfall * _STRIDE_DECAY**self.rounds, _LEAST_STRIDE * term.unit**0.5)
+            left = max(shortfall - stride, 0) - inside - 2 * inside * (shortfall < stride)
+            term.level = self._level(goal, 0) + term.sign * left
+        self._objective.measure(self._descent.x)
+        worst = max(*shortfalls.values(), _LAST_DEPTH)
+        for goal, shortfall in shortfalls.items():
+            term = self._terms[goal]
+            if term.force > 0:
+                weight = _PULL * max(shortfall, _LAST_DEPTH / 4) / worst / term.force
+                term.weight = min(weight, 2 * term.weight) if self.rounds else min(weight, 100)
+
+    def _level(self, goal: int, shortfall_gy: float) -> float:
+        term = self._terms[goal]
+        return (term.goal.dose_gy + term.sign * shortfall_gy) / self._work.scale.dose_gy
+
+    def _beyond(self, goal: int) -> float:
+        term = self._terms[goal]
+        return term.sign * (term.reached - self._limits[goal]) / term.unit
+
+    def _calibrate(self, plan: Plan) -> None:
+        for goal, term in self._terms.items() if plan.verdicts else ():
+            term.calibrate(self._level(goal, -plan.verdicts[goal].spare_gy))
+
+    def _count_cycle(self) -> None:
+        spare_gy = {
+            goal: term.sign * (term.goal.dose_gy - term.reached * self._work.scale.dose_gy)
+            for goal, term in self._terms.items()
+        }
+        self._work.count_cycle(self._descent.x, spare_gy)

@@ -1,0 +1,116 @@
+"""Meet all goals or, failing that, rank by rank, and explain each one that is missed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pipeline._parallel import Workers
+from pipeline._solver.accelerated.conflicts import ConflictFinder
+from pipeline._solver.accelerated.contradictions import contradictions
+from pipeline._solver.accelerated.search import Attempt, approach, attempt
+from pipeline._solver.accelerated.workspace import Limits, Plan, StoppedEarly, Workspace
+from pipeline._solver.problem import OnCycle, Problem
+from pipeline._solver.solution import Conflict, Solution, Stop
+
+# A missed goal may slip by this share of the reference dose, or lower ranks would have no room.
+_ROOM = 0.001
+_FEW_BEAMLETS, _RESTARTS = 100, 5
+
+
+@dataclass(frozen=True)
+class _Group:
+    goals: tuple[int, ...]
+    proof: str = ""
+    minimal: bool = True
+
+
+def solve_accelerated(problem: Problem, workers: Workers, on_cycle: OnCycle) -> Solution:
+    groups = [_Group(goals, proof) for goals, proof in contradictions(problem)]
+    work = Workspace(problem, workers, on_cycle)
+    try:
+        plan = _Ranking(work, groups).solve()
+        stop = Stop.GOALS_MET if all(verdict.met for verdict in plan.verdicts) else Stop.STALLED
+    except StoppedEarly as stopped:
+        last = work.score(stopped.x)
+        plan, stop = work.best or last, stopped.stop
+    conflicts = []
+    for missed, verdict in enumerate(plan.verdicts):
+        group = next((group for group in groups if missed in group.goals), None)
+        if group and not verdict.met:
+            members = sorted(group.goals, key=lambda goal: (goal != missed, goal))
+            conflicts.append(
+                Conflict(tuple(work.goals[g] for g in members), group.proof, group.minimal)
+            )
+    return Solution(
+        solver="accelerated",
+        weights=plan.x * work.scale.dose_gy,
+        stop=stop,
+        cycles=work.cycles,
+        history_cycles=np.arange(1, work.cycles + 2),
+        history_spare_gy=np.array([*work.history_gy, [v.spare_gy for v in plan.verdicts]]),
+        conflicts=tuple(conflicts),
+    )
+
+
+class _Ranking:
+    """Adds the conflicts that it finds to `groups`, which starts with the proven ones."""
+
+    def __init__(self, work: Workspace, groups: list[_Group]) -> None:
+        self._work, self._groups, self._finder = work, groups, ConflictFinder(work)
+        self._failed: list[tuple[Limits, Attempt]] = []
+
+    def solve(self) -> Plan:
+        plan = self._work.start()
+        if not self._groups and (found := self._meet_all(plan)):
+            return found
+        kept: dict[int, float] = {}
+        for rank in self._work.problem.prescription.ranks:
+            plan = self._add_rank(kept, rank, plan)
+            room_gy = _ROOM * self._work.scale.dose_gy
+            kept |= {g: plan.shortfall_gy(g) + room_gy * (plan.shortfall_gy(g) > 0) for g in rank}
+        return plan
+
+    def _meet_all(self, start: Plan) -> Plan | None:
+        limits = dict.fromkeys(range(len(self._work.goals)), 0.0)
+        trial, random = self._attempt(limits, start), np.random.default_rng(0)
+        # With few beamlets a stall is often a local trap, and another start costs little.
+        for _ in range(_RESTARTS if len(start.x) <= _FEW_BEAMLETS else 0):
+            if not trial.succeeded:
+                x = (start.x + start.x.mean()) * random.exponential(0.5, len(start.x))
+                trial = attempt(self._work, limits, Plan(x, self._work.dose(x), ()), steered=False)
+        return trial.plan if trial.succeeded else None
+
+    def _add_rank(self, kept: Limits, rank: list[int], plan: Plan) -> Plan:
+        """Goals outside every conflict are met; those in one share the shortfall."""
+        in_play = {*kept, *rank}
+        proven = [g.goals for g in self._groups if g.proof and in_play.issuperset(g.goals)]
+        wanted = [goal for goal in rank if any(goal in goals for goals in proven)]
+        stalled: list[Plan] = []
+        while True:
+            limits = {**kept, **{goal: 0.0 for goal in rank if goal not in wanted}}
+            if not limits or (len(limits) == len(kept) and plan.keeps(kept)):
+                break
+            trial = self._attempt(limits, plan)
+            if trial.succeeded:
+                plan = trial.plan
+                break
+            stalled.append(trial.plan)
+            goals, minimal = self._finder.shrink(limits, trial)
+            if all(goal in kept for goal in goals):  # these were met before: a false alarm
+                goals, minimal = list(limits), False
+            # A group with a goal that is already missed may hold a smaller conflict.
+            self._groups.append(_Group(tuple(goals), "", minimal and not any(map(kept.get, goals))))
+            wanted += [goal for goal in goals if goal not in kept]
+        if not wanted:
+            return plan
+        plan = plan if plan.verdicts else self._work.score(plan.x)
+        # A stalled attempt has already settled which parts of each structure to give up.
+        return approach(self._work, limits, wanted, stalled[0] if stalled else plan, plan)
+
+    def _attempt(self, limits: Limits, start: Plan) -> Attempt:
+        trial = next((trial for tried, trial in self._failed if tried == limits), None)
+        if trial is None:
+            trial = attempt(self._work, limits, start, steered=True)
+            if not trial.succeeded:
+                self._failed.append((limits, trial))
+        return trial

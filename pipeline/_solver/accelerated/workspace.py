@@ -1,0 +1,99 @@
+"""What all descents on one problem share: its sets, its steering, and the best plan so far."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pipeline._evaluation.verdict import Verdict
+from pipeline._parallel import Workers
+from pipeline._solver.accelerated.steering import Steering
+from pipeline._solver.accelerated.terms import Scale, make_term
+from pipeline._solver.matrix import Rows
+from pipeline._solver.problem import OnCycle, Problem
+from pipeline._solver.solution import Stop
+
+Limits = Mapping[int, float]
+"""Goals to keep, by their place in the prescription, each with the Gy that it may fall short."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Weights and dose in units of the reference dose, scored as the report would score them."""
+
+    x: NDArray[np.float64]
+    dose: NDArray[np.float32]
+    verdicts: tuple[Verdict, ...]
+    """Empty for the starting point, which is not worth scoring."""
+
+    def shortfall_gy(self, goal: int) -> float:
+        verdict = self.verdicts[goal]
+        return 0.0 if verdict.met else max(-verdict.spare_gy, 1e-9)
+
+    def keeps(self, limits: Limits) -> bool:
+        return bool(self.verdicts) and all(
+            self.shortfall_gy(goal) <= slack_gy for goal, slack_gy in limits.items()
+        )
+
+
+class StoppedEarly(Exception):
+    def __init__(self, stop: Stop, x: NDArray[np.float64]) -> None:
+        self.stop, self.x = stop, x
+
+
+class Workspace:
+    def __init__(self, problem: Problem, workers: Workers, on_cycle: OnCycle) -> None:
+        self.problem, self.workers, self._on_cycle = problem, workers, on_cycle
+        self.goals = problem.prescription.goals
+        targets_cc = [problem.regions[name].volume_cc for name in problem.targets_gy]
+        lowers_gy = [goal.dose_gy for goal in self.goals if not goal.upper]
+        self.scale = Scale(max(lowers_gy, default=0) or 1.0, max(targets_cc, default=1.0))
+        self.terms = [
+            make_term(goal, problem.regions[goal.structure], self.scale, problem.matrix, workers)
+            for goal in self.goals
+        ]
+        self.steering = Steering(problem, self.scale, workers)
+        self.history_gy: list[list[float]] = []
+        self.best: Plan | None = None
+
+    @property
+    def cycles(self) -> int:
+        return len(self.history_gy)
+
+    def start(self) -> Plan:
+        """Each beamlet adds a like dose to the targets, and together they give what is asked."""
+        matrix = self.problem.matrix
+        wished = np.zeros(matrix.row_count)
+        for name, dose_gy in self.problem.targets_gy.items():
+            voxels = self.problem.regions[name].voxels[0]
+            wished[voxels] = np.maximum(wished[voxels], dose_gy / self.scale.dose_gy)
+        rows = Rows(matrix, np.flatnonzero(wished).astype(np.int32), self.workers)
+        x, squares = rows.transposed(wished), rows.transposed_squares(np.ones_like(wished))
+        if squares.any():
+            x /= np.maximum(squares, squares[squares > 0].mean())
+            given = np.zeros(matrix.row_count)
+            rows.multiply(x, given)
+            x *= (wished @ wished) / (given @ wished)
+        return Plan(x, self.dose(x), ())
+
+    def dose(self, x: NDArray[np.float64]) -> NDArray[np.float32]:
+        return self.problem.matrix.dose(x, self.workers)
+
+    def score(self, x: NDArray[np.float64]) -> Plan:
+        dose_gy = self.dose(x * self.scale.dose_gy)  # to the last bit, the dose to be exported
+        verdicts = self.problem.judge(self.goals, dose_gy, self.workers)
+        plan = Plan(x, dose_gy / np.float32(self.scale.dose_gy), tuple(verdicts))
+        if self.best is None or self._merit(plan) <= self._merit(self.best):
+            self.best = plan
+        return plan
+
+    def count_cycle(self, x: NDArray[np.float64], spare_gy: Mapping[int, float]) -> None:
+        self.history_gy.append([spare_gy.get(goal, np.nan) for goal in range(len(self.goals))])
+        met = sum(gy >= 0 for gy in spare_gy.values())
+        if stop := self._on_cycle(self.cycles, f"{met} of {len(spare_gy)} goals met"):
+            raise StoppedEarly(stop, x)
+
+    def _merit(self, plan: Plan) -> list[float]:
+        ranks = self.problem.prescription.ranks
+        return [sum(plan.shortfall_gy(goal) ** 2 for goal in rank) for rank in ranks]
