@@ -23,6 +23,12 @@ class Beam:
     isocentre_xyz_mm: tuple[float, float, float]
     radiation: str
     """As matRad names it: "protons", "photons", "carbon" and so on."""
+    source_xy_mm: tuple[float, float] = (10_000.0, 10_000.0)
+    """From the isocentre to the virtual source of each scanning direction."""
+    shifter_mm: float = 0.0
+    """The water-equivalent thickness of the range shifter."""
+    shifter_distance_mm: float = 0.0
+    """From the isocentre to the range shifter's downstream face."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +39,19 @@ class Spots:
     beam_index: NDArray[np.int64]
     energy_mev: NDArray[np.float64]
     position_xy_mm: NDArray[np.float64]
-    """In the isocentre plane."""
+    """In the isocentre plane, along the IEC gantry axes."""
+    patient_position: str = "HFS"
+
+
+@dataclass(frozen=True)
+class GivenPlan:
+    """The plan that the spots were taken from."""
+
+    label: str
+    weights: NDArray[np.float64]
+    """For the whole course."""
+    absolute: bool
+    """False if they came in monitor units, whose size only the clinic knows."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +68,9 @@ class Influence:
     names: Sequence[str] = field(default=())
     """The file of each column, if each has its own."""
     frame_uid: str = ""
+    notes: tuple[str, ...] = ()
+    """What a reader of the report should know of how the beamlets were made."""
+    given_plan: GivenPlan | None = None
 
 
 @dataclass(frozen=True)
