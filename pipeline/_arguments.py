@@ -47,6 +47,17 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
         command("inspect", "list what a patient folder holds and lacks", "inspect patient")
     )
 
+    summary, example = (
+        "calculate proton beamlets from the CT",
+        "beamlets patient --target CTV --gantry 80 280",
+    )
+    beamlets = command("beamlets", summary, example)
+    _add_patient(beamlets)
+    _add_beamlet_options(beamlets)
+    command(
+        "example", "write a synthetic patient to try things on", "example my_patient"
+    ).add_argument("folder", type=Path, metavar="DIR", help="a new or empty folder")
+
     if words and words[0] not in (*commands.choices, "-h", "--help", "--version"):
         words = ["plan", *words]
     return parser.parse_args(words)
@@ -66,4 +77,34 @@ def _add_plan_options(parser: argparse.ArgumentParser) -> None:
     add("--solver", choices=SOLVERS, default=SOLVERS[0], help="default: %(default)s")
     add("--cycles", type=int, metavar="N", help="stop after N cycles (published: 2000)")
     add("--time-limit", type=float, metavar="SECONDS", help="then write the best plan so far")
+    add("--threads", type=int, metavar="N", help="default: one per core")
+
+
+def _add_beamlet_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--target", action="append", metavar="NAME", help="an ROI to cover; can be repeated")
+    add("--gantry", type=float, nargs="+", metavar="DEGREES", help="an angle per beam")
+    add(
+        "--couch",
+        type=float,
+        nargs="+",
+        metavar="DEGREES",
+        help="one, or one per beam (default: 0)",
+    )
+    add("--from-plan", type=Path, metavar="RTPLAN", help="take the spots of this RT Ion Plan")
+    add("--spot-spacing", type=float, metavar="MM", help="default: 5")
+    add("--layer-spacing", type=float, metavar="MM", help="in water (default: 3)")
+    add("--margin", type=float, metavar="MM", help="spots this far round the target (default: 5)")
+    add("--range-shifter", action=argparse.BooleanOptionalAction, help="default: if it is needed")
+    add("--voxel", type=float, nargs=3, metavar=("X", "Y", "Z"), help="in mm (default: 2.5 each)")
+    add("--beam-model", type=Path, metavar="FILE", help="replaces the generic beam model")
+    add("--ct-curve", type=Path, metavar="FILE", help="replaces the generic CT calibration")
+    add(
+        "--stopping-power",
+        action="append",
+        metavar="ROI=VALUE",
+        help="relative to water; can be repeated",
+    )
+    add("--grids", action="store_true", help="write one MetaImage dose grid per beamlet")
+    add("--out", type=Path, metavar="DIR", help="default: PATIENT_DIR/beamlets")
     add("--threads", type=int, metavar="N", help="default: one per core")

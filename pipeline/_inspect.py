@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from dicom_io import InputError
@@ -97,6 +98,11 @@ def _references(folder: Path, inventory: Inventory, progress: Progress) -> Itera
 
 
 def _beamlets(folder: Path, patient: Patient | None, progress: Progress) -> str:
+    path = folder / PRESCRIPTION
+    if not any((folder / BEAMLETS).glob("[!.]*")) and path.exists():
+        with suppress(InputError):  # the prescription's own line reports that
+            if beams := read_prescription(path).engine.beams:
+                return f"Beamlets: none stored; a run calculates them for its {len(beams)} beams"
     with Workers() as workers, progress.stage("beamlets", "Reading the beamlets") as advance:
         influence = load_beamlets(folder / BEAMLETS, Reading(workers, progress.warn, advance))
     if patient is not None:

@@ -3,8 +3,9 @@
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dicom_io import InputError
+from dicom_io import Grid, InputError
 from dicom_io._grid import to_patient_axes
 from dicom_io._objects import Dose
 
@@ -33,3 +34,15 @@ def read_image(path: Path) -> Dose:
     except ValueError as error:
         raise InputError(f"{path}: {error}. Resample the dose onto an upright grid.") from error
     return Dose(path, grid, np.array(values, dtype=np.float32, order="C"))
+
+
+def write_image(path: Path, dose_gy: NDArray[np.float32], grid: Grid) -> None:
+    import SimpleITK as sitk
+
+    image = sitk.GetImageFromArray(dose_gy.reshape(grid.shape_zyx))
+    image.SetOrigin(grid.origin_xyz_mm)
+    image.SetSpacing(grid.spacing_xyz_mm)
+    try:
+        sitk.WriteImage(image, str(path), useCompression=True, compressionLevel=6)
+    except RuntimeError as error:
+        raise OSError(str(error).strip().splitlines()[-1]) from error

@@ -11,10 +11,12 @@ from pipeline._beamlets.grid_files import read_grid_files
 from pipeline._beamlets.images import is_image, read_image
 from pipeline._beamlets.influence import Influence, Reading
 from pipeline._beamlets.matrad import is_mat_file, read_matrad
+from pipeline._beamlets.native import MANIFEST, read_native
 
 _HOW = (
     "Put one dose grid per beamlet (RTDOSE, MetaImage, NRRD or NIfTI) or a matRad or pyRadPlan "
-    ".mat file there, or name another place with --beamlets."
+    ".mat file there, or name another place with --beamlets. To calculate proton beamlets, run "
+    "`beamlets PATIENT_DIR --target NAME --gantry DEGREES`, or list [[beams]] in the prescription."
 )
 # Pixel data that a header names, and notes.
 _COMPANIONS = (".raw", ".zraw", ".raw.gz", ".txt", ".md", ".json", ".log", ".toml", "thumbs.db")
@@ -41,6 +43,8 @@ def _load(path: Path, reading: Reading) -> Influence:
     if not path.exists():
         raise InputError(f"{path}: there are no beamlets here. {_HOW}")
     folder = path if path.is_dir() else path.parent
+    if (folder / MANIFEST).is_file() and path in (folder, folder / MANIFEST):
+        return read_native(folder, reading)
     files = sorted(_visible_files(path), key=lambda file: (natural_order(file), file))
     matrices, grids, unknown = [], [], []
     for file in files:

@@ -1,18 +1,19 @@
 """The prescription file: TOML, or the same tables as Python values."""
 
-import difflib
 import math
 import tomllib
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from dicom_io import InputError
+from pipeline._prescription.beams import engine_settings
 from pipeline._prescription.model import Goal, PaperParameters, Prescription
+from pipeline._prescription.tables import refuse_unknown_keys, subtable, whole_number
 from pipeline._prescription.wording import parse_dose_gy, parse_goal
 
 FORMAT = 1
-_KEYS = ("format", "fractions", "prescribed", "goals", "published")
+_KEYS = ("format", "fractions", "prescribed", "goals", "published", "beams", "engine")
 
 
 def read_prescription(path: Path) -> Prescription:
@@ -35,24 +36,25 @@ def read_prescription(path: Path) -> Prescription:
 
 def prescription_from(document: Mapping[str, Any], source: str) -> Prescription:
     try:
-        version = _whole_number(document, "format") or FORMAT
+        version = whole_number(document, "format") or FORMAT
         if version > FORMAT:
             raise ValueError(f"it has format {version}, from a later release. Upgrade to read it.")
-        _refuse_unknown_keys(document, _KEYS)
+        refuse_unknown_keys(document, _KEYS)
         return Prescription(
             source=source,
             goals=tuple(
                 _goal(name, entry)
-                for name, entries in _table(document, "goals").items()
+                for name, entries in subtable(document, "goals").items()
                 for entry in (entries if isinstance(entries, list | tuple) else [entries])
             ),
-            fractions=_whole_number(document, "fractions"),
+            fractions=whole_number(document, "fractions"),
             prescribed_gy={
-                name: parse_dose_gy(text) for name, text in _table(document, "prescribed").items()
+                name: parse_dose_gy(text) for name, text in subtable(document, "prescribed").items()
             },
+            engine=engine_settings(document, Path(source).parent),
             paper_parameters={
-                name: _paper_parameters(_table(document["published"], name))
-                for name in _table(document, "published")
+                name: _paper_parameters(subtable(document["published"], name))
+                for name in subtable(document, "published")
             },
         )
     except ValueError as error:
@@ -62,16 +64,16 @@ def prescription_from(document: Mapping[str, Any], source: str) -> Prescription:
 def _goal(structure: str, entry: object) -> Goal:
     try:
         table = entry if isinstance(entry, Mapping) else {"goal": entry}
-        _refuse_unknown_keys(table, ("goal", "priority"))
+        refuse_unknown_keys(table, ("goal", "priority"))
         if not isinstance(text := table.get("goal"), str):
             raise ValueError(f'{entry!r} is not a goal. Write one like "D95% >= 57 Gy".')
-        return parse_goal(structure, text, _whole_number(table, "priority"))
+        return parse_goal(structure, text, whole_number(table, "priority"))
     except ValueError as error:
         raise ValueError(f"{structure}: {error}") from error
 
 
 def _paper_parameters(table: Mapping[str, Any]) -> PaperParameters:
-    _refuse_unknown_keys(table, ("beta", "gamma", "lambda"))
+    refuse_unknown_keys(table, ("beta", "gamma", "lambda"))
     for key, value in table.items():
         is_number = isinstance(value, int | float) and not isinstance(value, bool)
         if key == "beta" and not (is_number and 0 <= value < math.inf):
@@ -81,25 +83,3 @@ def _paper_parameters(table: Mapping[str, Any]) -> PaperParameters:
     return PaperParameters(
         **{"relaxation" if key == "lambda" else key: float(value) for key, value in table.items()}
     )
-
-
-def _table(document: Mapping[str, Any], key: str) -> Mapping[str, Any]:
-    table = document.get(key, {})
-    if not isinstance(table, Mapping):
-        raise ValueError(f"{key} is {table!r}, not a table. Write it as {key} = {{ name = ... }}.")
-    return table
-
-
-def _whole_number(table: Mapping[str, Any], key: str) -> int | None:
-    value = table.get(key)
-    if value is not None and (type(value) is not int or not 1 <= value <= 9999):
-        raise ValueError(f"{key} is {value!r}. Give a whole number from 1 to 9999.")
-    return value
-
-
-def _refuse_unknown_keys(table: Mapping[str, Any], known: Collection[str]) -> None:
-    for key in table:
-        if key not in known:
-            near = difflib.get_close_matches(str(key).lower(), known, n=1)
-            remedy = f'Did you mean "{near[0]}"?' if near else f"The keys are {', '.join(known)}."
-            raise ValueError(f'"{key}" is not a key here. {remedy}')

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from enum import Enum
 
 from dicom_io import InputError
+from pipeline._engine.settings import EngineSettings
 
 
 class Metric(Enum):
@@ -69,6 +70,7 @@ class Prescription:
     fractions: int | None = None
     prescribed_gy: dict[str, float] = field(default_factory=dict)
     paper_parameters: dict[str, PaperParameters] = field(default_factory=dict)
+    engine: EngineSettings = field(default_factory=EngineSettings)
 
     @property
     def structure_names(self) -> list[str]:

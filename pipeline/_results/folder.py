@@ -15,12 +15,15 @@ PRODUCT = "dvsf-pipeline"
 STAGING_PREFIX = ".dvsf-partial-"
 
 
-def own_files(folder: Path) -> set[str]:
+def own_files(folder: Path, name_of_record: str = RECORD) -> set[str]:
     """The names in `folder` that an earlier run wrote, by its own record."""
     try:
-        record = json.loads((folder / RECORD).read_text(encoding="utf-8"))
+        record = json.loads((folder / name_of_record).read_text(encoding="utf-8"))
         if PRODUCT in record["versions"]:
-            return {RECORD, *(name for name in record["files"] if Path(name).name == name)} - {
+            return {
+                name_of_record,
+                *(name for name in record["files"] if Path(name).name == name),
+            } - {
                 "",
                 "..",
             }
@@ -43,7 +46,7 @@ def check_writable(out: Path, names: Collection[str], inputs: Collection[Path]) 
 
 
 @contextmanager
-def staged(out: Path, outdated: Collection[str] = ()) -> Iterator[Path]:
+def staged(out: Path, outdated: Collection[str] = (), record: str = RECORD) -> Iterator[Path]:
     """Give an empty folder, whose contents move into `out` once all are written.
 
     `outdated` names earlier results that must go even if nothing replaces them.
@@ -53,7 +56,7 @@ def staged(out: Path, outdated: Collection[str] = ()) -> Iterator[Path]:
     try:
         (staging / "new").mkdir(parents=True)
         yield staging / "new"
-        _swap_in(staging, out, outdated)
+        _swap_in(staging, out, outdated, record)
     except OSError as error:
         raise InputError(
             f"{out}: cannot write the results ({error.strerror or error}). Close programs that "
@@ -67,10 +70,10 @@ def staged(out: Path, outdated: Collection[str] = ()) -> Iterator[Path]:
                 folder.rmdir()
 
 
-def _swap_in(staging: Path, out: Path, outdated: Collection[str]) -> None:
+def _swap_in(staging: Path, out: Path, outdated: Collection[str], record: str) -> None:
     # The record leaves first and arrives last, so it never stands beside files of another run.
-    new = sorted((path.name for path in (staging / "new").iterdir()), key=RECORD.__eq__)
-    old = sorted({*new, *outdated}, key=RECORD.__ne__)
+    new = sorted((path.name for path in (staging / "new").iterdir()), key=record.__eq__)
+    old = sorted({*new, *outdated}, key=record.__ne__)
     (staging / "old").mkdir()
     moves = [(out / name, staging / "old" / name) for name in old if os.path.lexists(out / name)]
     moves += [(staging / "new" / name, out / name) for name in new]

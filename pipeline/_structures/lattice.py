@@ -42,12 +42,15 @@ class Lattice:
 
     def points(self, numbers: NDArray[np.intp] | None = None) -> Points:
         """All the points, or those with these places in what `read` returns."""
+        return points_at(self.grid, self.indices_xyz(numbers))
+
+    def indices_xyz(self, numbers: NDArray[np.intp] | None = None) -> NDArray[np.float64]:
         numbers = np.arange(len(self)) if numbers is None else numbers
         ends = np.cumsum(self.counts)
         runs = np.searchsorted(ends, numbers, side="right")
         index_xyz = self.starts_xyz.take(runs, axis=0)
         index_xyz[:, 0] += self.step_x * (numbers - (ends - self.counts)[runs])
-        return points_at(self.grid, index_xyz)
+        return index_xyz
 
     def within(self, cells: NDArray[np.bool_]) -> "Lattice":
         """The points in the marked cells, which come in the shape of the grid."""

@@ -1,0 +1,47 @@
+"""What the user chooses about the beamlets."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class BeamChoice:
+    gantry_deg: float
+    couch_deg: float = 0.0
+    targets: tuple[str, ...] = ()
+    spot_spacing_mm: float = 5.0
+    layer_spacing_mm: float = 3.0
+    margin_mm: float = 5.0
+    range_shifter: bool | None = None
+    """None: use it only if the target is too shallow without."""
+
+    def __post_init__(self) -> None:
+        require_between("the gantry angle", self.gantry_deg, -360, 360)
+        require_between("the couch angle", self.couch_deg, -360, 360)
+        require_between("the spot spacing in mm", self.spot_spacing_mm, 1, 50)
+        require_between("the layer spacing in mm", self.layer_spacing_mm, 0.5, 50)
+        require_between("the margin in mm", self.margin_mm, 0, 50)
+
+
+@dataclass(frozen=True)
+class EngineSettings:
+    beams: tuple[BeamChoice, ...] = ()
+    from_plan: Path | None = None
+    voxel_xyz_mm: tuple[float, ...] = (2.5, 2.5, 2.5)
+    beam_model: Path | None = None
+    ct_curve: Path | None = None
+    stopping_power: dict[str, float] = field(default_factory=dict)
+    """Overrides by ROI name; where ROIs overlap, the later wins."""
+
+    def __post_init__(self) -> None:
+        if len(self.voxel_xyz_mm) != 3:
+            raise ValueError("the voxel size needs three numbers, x, y and z. Correct it.")
+        for size_mm in self.voxel_xyz_mm:
+            require_between("the voxel size in mm", size_mm, 0.5, 20)
+        for name, power in self.stopping_power.items():
+            require_between(f"the stopping power of {name}", power, 0, 20)
+
+
+def require_between(name: str, value: object, low: float, high: float) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not low <= value <= high:
+        raise ValueError(f"{name} is {value!r}. Give a number from {low:g} to {high:g}.")

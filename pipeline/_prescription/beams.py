@@ -1,0 +1,50 @@
+"""The `[[beams]]` and `[engine]` tables, from which beamlets are calculated."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pipeline._engine.settings import BeamChoice, EngineSettings
+from pipeline._prescription.tables import refuse_unknown_keys, subtable
+
+_BEAM_FIELDS = {
+    "gantry": "gantry_deg",
+    "couch": "couch_deg",
+    "target": "targets",
+    "spot_spacing": "spot_spacing_mm",
+    "layer_spacing": "layer_spacing_mm",
+    "margin": "margin_mm",
+    "range_shifter": "range_shifter",
+}
+
+
+def engine_settings(document: Mapping[str, Any], folder: Path) -> EngineSettings:
+    """File names count from `folder`."""
+    beams, engine = document.get("beams", []), subtable(document, "engine")
+    if not isinstance(beams, list | tuple) or not all(isinstance(b, Mapping) for b in beams):
+        raise ValueError("beams is not a list of tables. Start each beam with the line [[beams]].")
+    refuse_unknown_keys(engine, ("voxel", "beam_model", "ct_curve", "stopping_power"))
+    voxel = engine.get("voxel", EngineSettings.voxel_xyz_mm)
+    model, curve = (
+        folder / str(engine[k]) if k in engine else None for k in ("beam_model", "ct_curve")
+    )
+    return EngineSettings(
+        beams=tuple(map(_beam, beams)),
+        voxel_xyz_mm=tuple(voxel) if isinstance(voxel, list | tuple) else (voxel,) * 3,
+        beam_model=model,
+        ct_curve=curve,
+        stopping_power=dict(subtable(engine, "stopping_power")),
+    )
+
+
+def _beam(table: Mapping[str, Any]) -> BeamChoice:
+    refuse_unknown_keys(table, _BEAM_FIELDS)
+    if "gantry" not in table:
+        raise ValueError("a beam has no angle. Add a line such as gantry = 90.")
+    if not isinstance(table.get("range_shifter", True), bool):
+        raise ValueError("range_shifter must be true or false. Leave it out to have it chosen.")
+    target = table.get("target", ())
+    targets = tuple(map(str, target if isinstance(target, list | tuple) else [target]))
+    return BeamChoice(
+        **{_BEAM_FIELDS[key]: value for key, value in {**table, "target": targets}.items()}
+    )

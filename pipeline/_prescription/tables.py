@@ -1,0 +1,27 @@
+"""Checks on the tables of a TOML document. A fault raises ValueError with cause and remedy."""
+
+import difflib
+from collections.abc import Collection, Mapping
+from typing import Any
+
+
+def subtable(document: Mapping[str, Any], key: str) -> Mapping[str, Any]:
+    table = document.get(key, {})
+    if not isinstance(table, Mapping):
+        raise ValueError(f"{key} is {table!r}, not a table. Write it as {key} = {{ name = ... }}.")
+    return table
+
+
+def whole_number(table: Mapping[str, Any], key: str) -> int | None:
+    value = table.get(key)
+    if value is not None and (type(value) is not int or not 1 <= value <= 9999):
+        raise ValueError(f"{key} is {value!r}. Give a whole number from 1 to 9999.")
+    return value
+
+
+def refuse_unknown_keys(table: Mapping[str, Any], known: Collection[str]) -> None:
+    for key in table:
+        if key not in known:
+            near = difflib.get_close_matches(str(key).lower(), known, n=1)
+            remedy = f'Did you mean "{near[0]}"?' if near else f"The keys are {', '.join(known)}."
+            raise ValueError(f'"{key}" is not a key here. {remedy}')

@@ -1,0 +1,70 @@
+"""A `beamlets` run."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from dicom_io import InputError
+from pipeline._beamlets.influence import Influence, Reading
+from pipeline._beamlets.native import MANIFEST, write_native
+from pipeline._engine.calculate import calculate_beamlets
+from pipeline._engine.settings import EngineSettings
+from pipeline._parallel import Workers
+from pipeline._patient import PRESCRIPTION, Patient, find_dicom, read_patient
+from pipeline._prescription.document import read_prescription
+from pipeline._prescription.model import Prescription
+from pipeline._progress import Progress
+from pipeline._results.folder import check_writable, own_files, staged
+from pipeline._structures.lookup import resolve_names
+
+
+def run_beamlets(
+    folder: Path, given: dict, out: Path, as_grids: bool, threads: int | None, progress: Progress
+) -> Influence:
+    """`given` has the fields of `EngineSettings` that the command line sets."""
+    with progress.stage("import", "Reading the patient"):
+        earlier = own_files(out, MANIFEST)
+        check_writable(out, (), ())
+        if out.is_dir() and any(
+            not p.name.startswith(".") and p.name not in earlier for p in out.iterdir()
+        ):
+            raise InputError(
+                f"{out}: this folder holds other files. Empty it, or choose another --out."
+            )
+        patient = read_patient(folder, find_dicom(folder, [out], progress.warn), progress.warn)
+        settings = EngineSettings()
+        if not (given.get("beams") or given.get("from_plan")):
+            path = folder / PRESCRIPTION
+            prescription = read_prescription(path) if path.exists() else None
+            if prescription is None or not prescription.engine.beams:
+                raise InputError(
+                    f"{folder}: there are no beams. Give --target and --gantry, or --from-plan, "
+                    f"or list [[beams]] in {PRESCRIPTION}."
+                )
+            settings = prescribed_settings(prescription, patient)
+        try:
+            settings = replace(settings, **given)
+        except ValueError as error:
+            raise InputError(str(error)) from error
+    with Workers(threads) as workers:
+        with progress.stage("beamlets", "Calculating the beamlets") as advance:
+            influence = calculate_beamlets(
+                patient, settings, Reading(workers, progress.warn, advance)
+            )
+        with (
+            progress.stage("export", "Writing the beamlets"),
+            staged(out, earlier, MANIFEST) as new,
+        ):
+            write_native(new, influence, workers, as_grids)
+    return influence
+
+
+def prescribed_settings(prescription: Prescription, patient: Patient) -> EngineSettings:
+    """A beam that names no target covers all of the prescription's."""
+    named = resolve_names(prescription, patient.structures)
+    targets = tuple(prescription.targets_gy({name: s.volume_cc for name, s in named.items()}))
+    beams = tuple(replace(b, targets=b.targets or targets) for b in prescription.engine.beams)
+    if not all(beam.targets for beam in beams):
+        raise InputError(
+            f'{prescription.source}: a beam has no target. Add a line such as target = "CTV".'
+        )
+    return replace(prescription.engine, beams=beams)
