@@ -99,7 +99,7 @@ def _engine_settings(arguments: Namespace) -> dict[str, Any]:
         "beams": tuple(
             BeamChoice(*angles, **per_beam)
             for angles in zip(gantries, cycle(couches), strict=False)
-        ),  # type: ignore[misc]
+        ),
         "from_plan": arguments.from_plan,
         "voxel_xyz_mm": tuple(arguments.voxel or ()),
         "beam_model": arguments.beam_model,

@@ -101,8 +101,8 @@ def _beamlets(folder: Path, patient: Patient | None, progress: Progress) -> str:
     path = folder / PRESCRIPTION
     if not any((folder / BEAMLETS).glob("[!.]*")) and path.exists():
         with suppress(InputError):  # the prescription's own line reports that
-            if beams := read_prescription(path).engine.beams:
-                return f"Beamlets: none stored; a run calculates them for its {len(beams)} beams"
+            if listed := read_prescription(path).engine.beams:
+                return f"Beamlets: none stored; a run calculates them for its {len(listed)} beams"
     with Workers() as workers, progress.stage("beamlets", "Reading the beamlets") as advance:
         influence = load_beamlets(folder / BEAMLETS, Reading(workers, progress.warn, advance))
     if patient is not None:

@@ -82,7 +82,7 @@ def _read(folder: Path, reading: Reading) -> Influence:
     manifest = json.loads((folder / MANIFEST).read_text(encoding="utf-8-sig"))
     if manifest["format"] != FORMAT:
         raise InputError(
-            f"{folder}: it has format {manifest['format']}, from a later release. Upgrade to read it."
+            f"{folder}: it has format {manifest['format']}, from a later release. Upgrade."
         )
     with (folder / _SPOTS).open(encoding="utf-8-sig", newline="") as file:
         rows = list(csv.DictReader(file))
@@ -146,7 +146,8 @@ def _read_matrix(folder: Path, stem: str, grid: Grid, count: int) -> Matrix:
     # Mapping first checks the header against the file's size before anything is allocated.
     mapped = [np.lib.format.open_memmap(folder / f"{stem}.{part}.npy", "r") for part in _ARRAYS]
     starts, columns, values = (
-        np.fromfile(each.filename, each.dtype, each.size, offset=each.offset) for each in mapped
+        np.fromfile(str(each.filename), each.dtype, each.size, offset=each.offset)
+        for each in mapped
     )
     if not (
         (starts.dtype, values.dtype) == (np.int64, np.float32)

@@ -149,7 +149,9 @@ def _cut_radius_mm2(core_mm2: float, halo_mm2: float, halo: float, cutoff: float
 
 
 @fast_kernel
-def _near_ray(places: NDArray, x: float, y: float, reach: float) -> tuple[NDArray, NDArray]:
+def _near_ray(
+    places: NDArray, x: np.float32, y: np.float32, reach: np.float32
+) -> tuple[NDArray, NDArray]:
     squares = np.empty(places.shape[1], np.float32)
     for i in range(len(squares)):
         dx, dy = places[0, i] - x * places[2, i], places[1, i] - y * places[3, i]

@@ -22,7 +22,7 @@ def spots_of_plan(
     position = plan.patient_position or (patient.ct.patient_position if patient.ct else "")
     if position not in POSITIONS:
         raise InputError(
-            f'{path}: the patient position is "{position}". Export it with one of {", ".join(POSITIONS)}.'
+            f'{path}: the patient position is "{position}". Export it with HFS, FFP or the like.'
         )
     beams: dict[tuple[int, Beam], int] = {}
     index, energy_mev, protons = [], [], []

@@ -58,7 +58,7 @@ def read_model(path: Path | None) -> BeamModel:
     _require_curve(source, [table[key] for key in per_energy])
     energies_mev, *others = (table[key] for key in per_energy)
     checks = {
-        "energy_mev must lie between 10 and 350": 10 <= energies_mev[0] and energies_mev[-1] <= 350,
+        "energy_mev must lie between 10 and 350": _within(energies_mev, 10, 350),
         "spot_sigma_mm must lie between 0.1 and 50": _within(table["spot_sigma_mm"], 0.1, 50),
         "energy_spread_percent must lie between 0 and 10": _within(others[1], 0, 10),
         "range_offset_mm must be smaller than the range": np.all(
@@ -77,7 +77,7 @@ def read_model(path: Path | None) -> BeamModel:
         if not holds:
             raise InputError(f"{source}: {rule}. Correct it.")
     lists = (table[key] for key in (*per_energy, "source_distance_mm"))
-    return BeamModel(name, *lists, **{key: float(table[key]) for key in scalars})  # type: ignore[arg-type,misc]
+    return BeamModel(name, *lists, **{key: float(table[key]) for key in scalars})  # type: ignore[arg-type]
 
 
 def read_ct_curve(path: Path | None) -> tuple[Values, Values]:

@@ -63,7 +63,7 @@ def _place(
         raise InputError(
             f"{' and '.join(choice.targets)} is out of the beam's range at gantry "
             f"{choice.gantry_deg:g}°: it lies {depths_mm.min():.0f} to {depths_mm.max():.0f} mm "
-            f"deep in water, and the beam stops at {max(shortest_mm, 0):.0f} to {longest_mm:.0f} mm "
+            f"deep in water, and spots stop at {max(shortest_mm, 0):.0f} to {longest_mm:.0f} mm "
             f"{'with' if shifted else 'without'} the range shifter. Choose another angle, range "
             "shifter setting or beam model."
         )

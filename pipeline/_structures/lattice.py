@@ -12,7 +12,15 @@ from numpy.typing import NDArray
 
 from dicom_io import Grid
 from pipeline._parallel import kernel
-from pipeline._structures.points import EDGE, Points, locate, points_at, strides_of, to_index
+from pipeline._structures.points import (
+    EDGE,
+    Points,
+    across,
+    locate,
+    points_at,
+    strides_of,
+    to_index,
+)
 from pipeline._structures.shape import Shape
 
 _TURN_Z = (math.sqrt(5) - 1) / 2
@@ -111,17 +119,10 @@ def _read_runs(
                 continue
             if x != last:
                 at = x + nx * (y + ny * z)
-                left = right if x == last + 1 else _across(values, at, sy, sz, v, w)
-                right, last = _across(values, at + sx, sy, sz, v, w), x
+                left = right if x == last + 1 else across(values, at, sy, sz, v, w)
+                right, last = across(values, at + sx, sy, sz, v, w), x
             found[done + i] = left + u * (right - left)
         done += counts[run]
-
-
-@kernel
-def _across(values: NDArray, at: int, sy: int, sz: int, v: float, w: float) -> float:
-    low = values[at] + v * (values[at + sy] - values[at])
-    high = values[at + sz] + v * (values[at + sz + sy] - values[at + sz])
-    return low + w * (high - low)
 
 
 @kernel

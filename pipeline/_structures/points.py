@@ -74,6 +74,14 @@ def locate(index: float, count: int) -> tuple[int, float]:
 
 
 @kernel
+def across(values: NDArray, at: int, sy: int, sz: int, v: float, w: float) -> float:
+    """The value on one of a cell's two faces along x."""
+    low = values[at] + v * (values[at + sy] - values[at])
+    high = values[at + sz] + v * (values[at + sz + sy] - values[at + sz])
+    return low + w * (high - low)
+
+
+@kernel
 def _locate_all(index_xyz: NDArray, nz: int, ny: int, nx: int) -> tuple[NDArray, NDArray]:
     cells = np.empty(len(index_xyz), np.int32)
     offsets = np.empty((len(index_xyz), 3), np.float32)
