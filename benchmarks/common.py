@@ -72,9 +72,8 @@ def folders_or_synthetic(folders: Sequence[Path]) -> Iterator[tuple[Sequence[Pat
     """The folders, or else a generated patient; and a scratch folder."""
     with tempfile.TemporaryDirectory() as scratch:
         if not folders:
-            from tests.phantom import write_patient
-
-            folders = [write_patient(Path(scratch) / "synthetic")]
+            folders = [Path(scratch) / "synthetic"]
+            run_command("example", folders[0])
         yield folders, Path(scratch)
 
 

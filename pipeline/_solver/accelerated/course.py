@@ -106,7 +106,7 @@ class Course:
             for term in self._terms.values():
                 term.weight = max(term.weight / growth, _LEAST_WEIGHT)
             self._work.steering.strength /= growth
-            self._work.steering.guard = max(self._work.steering.guard / growth, _LEAST_GUARD)
+            self._work.steering.guard = max(self._work.steering.guard / growth**0.6, _LEAST_GUARD)
 
     def _aim_at_wanted(self) -> None:
         """Aim each set a stride on from its goal's dose; pull in proportion to the shortfall."""

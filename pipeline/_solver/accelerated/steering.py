@@ -19,6 +19,8 @@ _AIM, _HOT = 1.04, 1.10
 # Outside a target the wished-for dose starts at this share, and falls evenly to the floor.
 _AT_SURFACE, _FLOOR, _FALL_MM = 0.95, 0.7, 8.0
 _WINDOW = 0.05
+# A target's own upper goals can put the start of a hot spot higher: this factor above them.
+_OVER = 1.05
 
 
 class Steering:
@@ -40,8 +42,8 @@ class Steering:
             self._stiffness *= _thinning(problem.grid).ravel()
 
         aims = [_aim(problem, name, scale) for name in problem.targets_gy]
-        self._ceiling = np.full(count, max((aim.ceiling for aim in aims), default=0), np.float32)
-        for name, (prescribed, aim, _, bounded) in zip(problem.targets_gy, aims, strict=True):
+        self._ceiling = max((aim.ceiling for aim in aims), default=0.0)
+        for name, (prescribed, aim, _) in zip(problem.targets_gy, aims, strict=True):
             voxels, shares = problem.regions[name].voxels
             core = voxels[shares >= min(0.5, shares.max())]
             np.maximum(self._high, _FLOOR * prescribed, out=self._high)
@@ -51,8 +53,6 @@ class Steering:
             whole = voxels[shares >= 0.99]
             self._low[whole] = np.maximum(self._low[whole], aim)
             self._stiffness[core] = _EVEN
-            if bounded:
-                self._ceiling[voxels] = np.inf
 
         inside *= np.float32(self._share)
         everywhere = Rows(matrix, matrix.filled_rows, workers)
@@ -73,7 +73,7 @@ class Steering:
 
     def add_curvature(self, rows: NDArray[np.int32], dose: NDArray, into: NDArray) -> None:
         off = (dose[rows] > self._high[rows]) | (self._low[rows] > 0)
-        hot = dose[rows] > self._ceiling[rows]
+        hot = dose[rows] > self._ceiling
         into[rows] += self._share * (
             self.strength * self._stiffness[rows] * off + self.guard * _HOT_SPOT * hot
         )
@@ -84,8 +84,6 @@ class _Aim(NamedTuple):
     inside: float
     ceiling: float
     """The dose from which a voxel counts as a hot spot."""
-    bounded: bool
-    """Whether the target's own goals say how hot it may get."""
 
 
 def _aim(problem: Problem, target: str, scale: Scale) -> _Aim:
@@ -95,7 +93,9 @@ def _aim(problem: Problem, target: str, scale: Scale) -> _Aim:
     uppers = [goal.dose_gy / scale.dose_gy for goal in own if goal.upper]
     above = min((upper for upper in uppers if upper >= prescribed), default=np.inf)
     inside = min(_AIM * prescribed, (prescribed + above) / 2)
-    return _Aim(prescribed, inside, max([_HOT * max(prescribed, *lowers), *uppers]), bool(uppers))
+    return _Aim(
+        prescribed, inside, max([_HOT * max(prescribed, *lowers), _OVER * max(uppers, default=0)])
+    )
 
 
 def _thinning(grid: Grid) -> NDArray[np.float32]:
@@ -126,7 +126,7 @@ def _band(
     low: NDArray,
     high: NDArray,
     stiffness: NDArray,
-    ceiling: NDArray,
+    ceiling: float,
     strength: float,
     guard: float,
     gradient: NDArray,
@@ -134,7 +134,7 @@ def _band(
     total = 0.0
     for row in rows:
         off = max(dose[row] - high[row], 0.0) - max(low[row] - dose[row], 0.0)
-        hot = max(dose[row] - ceiling[row], 0.0)
+        hot = max(dose[row] - ceiling, 0.0)
         gradient[row] = strength * stiffness[row] * off + guard * hot
         total += strength * stiffness[row] * off * off + guard * hot * hot
     return total / 2
