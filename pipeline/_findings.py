@@ -3,11 +3,30 @@
 from dataclasses import dataclass
 
 from dicom_io._objects import CtVolume, Study
+from pipeline._evaluation.gamma import Gamma
 from pipeline._evaluation.score import ScoredPlan
 from pipeline._solver.solution import Solution
 from pipeline._structures.structure import Structure
 
 RESEARCH_ONLY = "For research only. Not for treating patients."
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """On the grid of `reference`, which gamma takes as its reference."""
+
+    plan: ScoredPlan
+    reference: ScoredPlan
+    gammas: tuple[Gamma, ...]
+
+
+@dataclass(frozen=True)
+class Gain:
+    structure: str
+    metric: str
+    """Such as "Dmean"."""
+    before_gy: float
+    after_gy: float
 
 
 @dataclass(frozen=True)
@@ -26,3 +45,9 @@ class Findings:
     facts: dict[str, str]
     """How the run was made, as labelled lines."""
     warnings: tuple[str, ...]
+    comparisons: tuple[Comparison, ...] = ()
+    """The first plan against each of the others."""
+    gains: tuple[Gain, ...] | None = None
+    """What tightening gained; None if it was not asked for."""
+    anonymous: bool = False
+    """Whether the patient's name and ID must stay out of all that is not DICOM."""

@@ -1,7 +1,7 @@
 """One dose, scored on every structure and goal."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from dicom_io import Grid
 from dicom_io._errors import Warn
 from pipeline._evaluation.dvh import Dvh
+from pipeline._evaluation.indices import Indices
 from pipeline._evaluation.region import ContourRegion
 from pipeline._evaluation.verdict import Verdict, judge
 from pipeline._parallel import Workers
@@ -24,6 +25,13 @@ class ScoredPlan:
     dvhs: dict[str, Dvh]
     """By structure name, for every structure with a volume."""
     verdicts: tuple[Verdict, ...]
+    effective: bool | None = False
+    """Whether the dose is RBE-weighted; None if its source does not say."""
+    notes: tuple[str, ...] = ()
+    """What was summed, scaled or idealised, as full sentences."""
+    stored: dict[str, dict[str, float | None]] = field(default_factory=dict)
+    """The planning system's own figures by structure name, with the keys of `statistics`."""
+    indices: Indices = field(default_factory=Indices)
 
     @property
     def status(self) -> str:
