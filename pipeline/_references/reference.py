@@ -1,4 +1,4 @@
-"""The doses that a plan is compared with, each as the dose of a whole course."""
+"""A dose to compare with."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
