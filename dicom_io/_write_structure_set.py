@@ -82,11 +82,13 @@ def _contour_item(contour: Contour, ct: CtSeries | None) -> Dataset:
             item.ContourImageSequence = [reference(CTImageStorage, nearest.uid)]
     item.ContourGeometricType = "CLOSED_PLANAR"
     item.NumberOfContourPoints = len(contour.points_xy_mm)
-    item.ContourData = [
+    text = "\\".join(
         decimal_string(value_mm, digits=9)
-        for x_mm, y_mm in contour.points_xy_mm
+        for x_mm, y_mm in contour.points_xy_mm.tolist()
         for value_mm in (x_mm, y_mm, contour.z_mm)
-    ]
+    )
+    # As bytes, since pydicom is slow to check each number. Implicit VR leaves "OB" out of the file.
+    item.add_new("ContourData", "OB", (text + " " * (len(text) % 2)).encode())
     return item
 
 
