@@ -12,6 +12,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from pipeline._findings import Findings
 from pipeline._report.colours import Ink
 from pipeline._report.figures import chart
+from pipeline._report.units import dose_unit
 
 _DASHES = ("-", "--", ":", "-.", (0, (7, 2)), (0, (4, 1, 1, 1, 1, 1)))
 
@@ -41,5 +42,5 @@ def convergence_chart(findings: Findings, inks: Mapping[str, Ink]) -> Figure | N
     axes.axhline(0, color="black", linewidth=0.8)
     axes.yaxis.set_major_formatter(FuncFormatter(lambda gy, _: f"{gy:g}".replace("-", "−")))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
-    axes.set(xlabel="Cycle", ylabel="Dose to spare (Gy)")
+    axes.set(xlabel="Cycle", ylabel=f"Dose to spare ({dose_unit(findings.plans[0])})")
     return figure

@@ -43,8 +43,9 @@ def cut_grid(
     across_mm: NDArray[np.float64],
     along_mm: NDArray[np.float64],
     outside: float,
+    nearest: bool = False,
 ) -> NDArray[np.float64]:
-    """Trilinear values, indexed [along, across]."""
+    """Trilinear values, or the nearest voxel's, indexed [along, across]."""
     values = values.reshape(grid.shape_zyx)
     wanted = (plane.normal, np.array([at_mm])), (plane.along, along_mm), (plane.across, across_mm)
     for axis, places_mm in wanted:
@@ -52,6 +53,10 @@ def cut_grid(
         index = (places_mm - grid.origin_xyz_mm[axis]) / grid.spacing_xyz_mm[axis]
         shape = [-1 if other == axis else 1 for other in (2, 1, 0)]
         inside = (np.abs(index - last / 2) <= last / 2 + 0.5).reshape(shape)
+        if nearest:
+            closest = np.rint(index).clip(0, last).astype(np.intp)
+            values = np.where(inside, values.take(closest, 2 - axis), outside)
+            continue
         below = index.clip(0, last).astype(np.intp)
         share = (index.clip(0, last) - below).reshape(shape)
         low = values.take(below, 2 - axis).astype(np.float64)

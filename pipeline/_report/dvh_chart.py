@@ -5,9 +5,11 @@ from itertools import cycle
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from numpy.typing import NDArray
 
 from pipeline._evaluation.dvh import Dvh
 from pipeline._evaluation.verdict import Verdict
@@ -16,10 +18,14 @@ from pipeline._prescription.model import Metric
 from pipeline._report.colours import Ink
 from pipeline._report.dvh_table import highest_dose_gy
 from pipeline._report.figures import KeyEntry, chart
+from pipeline._report.units import dose_unit, shared_unit
 
-_PLAN_DASHES: tuple[Any, ...] = ("-", "--", ":", "-.")
+_PLAN_DASHES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (7, 2)), (0, (4, 1, 1, 1, 1, 1)))
 # Dashes tell plans apart, so structures that share a colour differ by small marks.
 _REPEAT_MARKS = ("", "o", "s", "x", "D", "+", "*")
+_TOP_PERCENT, _READOUT_STEPS = 104, 150
+# The plot's size, and a label's, in points.
+_PLOT_PT, _LABEL_PT = (515, 288), (15, 9)
 _GREY = "#444444"
 # By (is a mean dose, is an upper limit).
 _GOAL_MARKS = {
@@ -41,17 +47,55 @@ def dvh_chart(findings: Findings, inks: Mapping[str, Ink]) -> Figure:
                 np.append(0, dvh.knots_gy),
                 np.append(100, 100 * dvh.knots_cc / dvh.volume_cc),
                 linestyle=dashes,
-                linewidth=2.0 if name in with_goals else 0.7 if with_goals else 1.3,
+                linewidth=1.6 if name in with_goals else 0.7 if with_goals else 1.3,
                 zorder=2.5 if name in with_goals else 2,
                 gid=f"dvh-plan-{index}-structure-{numbers[name]}",
                 **_curve_style(inks[name]),
             )
-    for number, verdict in enumerate(first.verdicts, 1):
+    axes.set(xlim=(0, _top_gy(findings)), ylim=(0, _TOP_PERCENT), ylabel="Volume (%)")
+    axes.set_xlabel(f"Dose ({shared_unit(findings.plans)})")
+    axes.patch.set_gid("dvh-area")
+    labels_pt: list[NDArray[np.float64]] = []
+    # Missed goals choose their label's place first.
+    for number, verdict in sorted(enumerate(first.verdicts, 1), key=lambda pair: pair[1].met):
         name = findings.named[verdict.goal.structure].name
-        _mark_goal(axes, number, verdict, first.dvhs[name], inks[name].on_paper)
-    top_gy = max([highest_dose_gy(findings.plans), *(v.goal.dose_gy for v in first.verdicts)])
-    axes.set(xlim=(0, 1.06 * top_gy or 1), ylim=(0, 104), xlabel="Dose (Gy)", ylabel="Volume (%)")
+        drawn = _mark_goal(axes, number, verdict, first.dvhs[name], inks[name].on_paper, labels_pt)
+        for part, artist in enumerate(drawn):
+            artist.set_gid(f"goal-{number}-{part}-structure-{numbers[name]}")
     return figure
+
+
+def dvh_readout(findings: Findings, inks: Mapping[str, Ink]) -> dict[str, Any]:
+    """What the page needs to give the value under the pointer."""
+    return {
+        "topGy": _top_gy(findings),
+        "topPercent": _TOP_PERCENT,
+        "plans": [{"label": plan.label, "unit": dose_unit(plan)} for plan in findings.plans],
+        "structures": [
+            {"name": name, "curves": [_points(plan.dvhs.get(name)) for plan in findings.plans]}
+            for name in inks
+        ],
+    }
+
+
+def _points(dvh: Dvh | None) -> dict[str, Any] | None:
+    """Knots evenly spread along the curve, so that steep parts are as exact as flat ones."""
+    if dvh is None:
+        return None
+    percent = 100 * dvh.knots_cc / dvh.volume_cc
+    along = (dvh.knots_gy - dvh.min_gy) / (dvh.max_gy - dvh.min_gy or 1) + 1 - percent / 100
+    after = np.searchsorted(along, np.linspace(0, 2, _READOUT_STEPS))
+    knots = np.unique(np.concatenate([after - 1, after, [len(along)]]).clip(0, len(along) - 1))
+    return {
+        "gy": dvh.knots_gy[knots].round(4).tolist(),
+        "percent": percent[knots].round(2).tolist(),
+        "cc": dvh.volume_cc,
+    }
+
+
+def _top_gy(findings: Findings) -> float:
+    goals_gy = (verdict.goal.dose_gy for verdict in findings.plans[0].verdicts)
+    return 1.06 * max([highest_dose_gy(findings.plans), *goals_gy]) or 1.0
 
 
 def _curve_style(ink: Ink) -> dict[str, Any]:
@@ -65,7 +109,14 @@ def _goal_style(mark: str, colour: str, met: bool) -> dict[str, Any]:
     return {"marker": mark, "color": colour, "mfc": face, "mew": 1.3, "ms": 7, "linestyle": ""}
 
 
-def _mark_goal(axes: Axes, number: int, verdict: Verdict, dvh: Dvh, colour: str) -> None:
+def _mark_goal(
+    axes: Axes,
+    number: int,
+    verdict: Verdict,
+    dvh: Dvh,
+    colour: str,
+    labels_pt: list[NDArray[np.float64]],
+) -> list[Artist]:
     goal = verdict.goal
     is_mean = goal.metric is Metric.MEAN
     if is_mean:
@@ -76,29 +127,43 @@ def _mark_goal(axes: Axes, number: int, verdict: Verdict, dvh: Dvh, colour: str)
         on_curve = goal.dose_gy, 100 * dvh.volume_cc_at(goal.dose_gy) / dvh.volume_cc
     else:
         on_curve = verdict.achieved, percent
-    axes.plot([goal.dose_gy, on_curve[0]], [percent, on_curve[1]], ":", color=colour, lw=1)
+    link = axes.plot([goal.dose_gy, on_curve[0]], [percent, on_curve[1]], ":", color=colour, lw=1)
     style = _goal_style(_GOAL_MARKS[is_mean, goal.upper][0], colour, verdict.met)
-    axes.plot(goal.dose_gy, percent, clip_on=False, zorder=4, gid=f"goal-{number}", **style)
-    # The label goes on the side that a passing curve leaves free.
-    axes.annotate(
+    mark = axes.plot(goal.dose_gy, percent, clip_on=False, zorder=4, **style)
+    at_pt = np.array([goal.dose_gy / axes.get_xlim()[1], percent / _TOP_PERCENT]) * _PLOT_PT
+    # The label goes on the side that a passing curve leaves free, unless another label is there.
+    offsets_pt = np.array([(10, 8), (13, -2), (0, 13), (14, 18), (26, 8), (-12, 9)])
+    offsets_pt *= 1 if goal.upper else -1
+    free_pt = [
+        offset_pt
+        for offset_pt in offsets_pt
+        if all((np.abs(at_pt + offset_pt - other) >= _LABEL_PT).any() for other in labels_pt)
+    ]
+    if not free_pt and verdict.met:
+        return [*link, *mark]
+    offset_pt = free_pt[0] if free_pt else offsets_pt[0]
+    labels_pt.append(at_pt + offset_pt)
+    label = axes.annotate(
         f"{number}" if verdict.met else f"{number}✗",
         (goal.dose_gy, percent),
-        xytext=(4, 6) if goal.upper else (-5, -12),
+        xytext=tuple(offset_pt),
         textcoords="offset points",
-        horizontalalignment="left" if goal.upper else "right",
+        horizontalalignment="center",
+        verticalalignment="center",
         fontsize=8,
         fontweight="normal" if verdict.met else "bold",
         bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.7, "pad": 0.5},
         annotation_clip=False,
         zorder=5,
     )
+    return [*link, *mark, label]
 
 
 def _key(findings: Findings, inks: Mapping[str, Ink]) -> list[KeyEntry]:
     key = [(Line2D([], [], **_curve_style(ink)), name) for name, ink in inks.items()]
     if len(findings.plans) > 1:
         key += [
-            (Line2D([], [], color=_GREY, linestyle=dashes), plan.label)
+            (Line2D([], [], color=_GREY, linestyle=dashes), f"{plan.label}, {dose_unit(plan)}")
             for plan, dashes in zip(findings.plans, cycle(_PLAN_DASHES))
         ]
     kinds = {

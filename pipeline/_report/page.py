@@ -1,25 +1,35 @@
 """The page: one template per section, filled from the findings."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from matplotlib.figure import Figure
+from markupsafe import Markup
 
+from pipeline._evaluation.gamma import CUTOFF
 from pipeline._evaluation.verdict import statistics
 from pipeline._findings import RESEARCH_ONLY, Findings
-from pipeline._report import wording
+from pipeline._report import maps, units, wording
 from pipeline._report.colours import Ink
 from pipeline._report.convergence_chart import convergence_chart
-from pipeline._report.cuts import AXIAL, CORONAL, SAGITTAL
+from pipeline._report.dvh_chart import dvh_readout
 from pipeline._report.dvh_table import highest_dose_gy
 from pipeline._report.figures import inline_svg
-from pipeline._report.scene import choose_scene
-from pipeline._report.slices import WINDOW_HU, take_slice
+from pipeline._report.scene import Scene
+from pipeline._report.slices import WINDOW_HU, Slice
+from pipeline._report.viewer import build_stacks
 
+MOST_BYTES = 9_500_000
 _STATISTICS = ("Dmin", "D98%", "D95%", "D50%", "Dmean", "D2%", "D0.03cc", "Dmax")
+_SLICES_GO_HERE = "<!-- slices -->"
 
 
-def render_page(findings: Findings, inks: Mapping[str, Ink], dvh_figure: Figure) -> str:
+def render_page(
+    findings: Findings,
+    inks: Mapping[str, Ink],
+    dvh_svg: Markup,
+    scene: Scene,
+    focus_slices: Sequence[Slice],
+) -> str:
     environment = Environment(
         loader=PackageLoader("pipeline._report"),
         autoescape=True,
@@ -27,27 +37,34 @@ def render_page(findings: Findings, inks: Mapping[str, Ink], dvh_figure: Figure)
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    scene = choose_scene(findings)
     convergence = convergence_chart(findings, inks)
-    return environment.get_template("page.html").render(
-        findings=findings,
-        plan=findings.plans[0],
-        patient=_patient(findings),
-        research_only=RESEARCH_ONLY,
-        wording=wording,
-        inks=inks,
-        dvh_svg=inline_svg(dvh_figure),
-        convergence_svg=inline_svg(convergence) if convergence else "",
-        scene=scene,
-        slices=[
-            take_slice(findings, scene, plane, scene.focus_xyz_mm[plane.normal])
-            for plane in (AXIAL, CORONAL, SAGITTAL)
-        ],
-        window_hu=WINDOW_HU,
-        statistics=statistics,
-        statistic_names=_STATISTICS,
-        dose_format="%.2f" if highest_dose_gy(findings.plans) >= 10 else "%.3f",
-    )
+    context = {
+        "findings": findings,
+        "plan": findings.plans[0],
+        "several": len(findings.plans) > 1,
+        "patient": "" if findings.anonymous else _patient(findings),
+        "research_only": RESEARCH_ONLY,
+        "wording": wording,
+        "units": units,
+        "maps": maps,
+        "inks": inks,
+        "dvh_svg": dvh_svg,
+        "dvh_readout": dvh_readout(findings, inks),
+        "convergence_svg": inline_svg(convergence) if convergence else "",
+        "scene": scene,
+        "window_hu": WINDOW_HU,
+        "cutoff_percent": 100 * CUTOFF,
+        "statistics": statistics,
+        "statistic_names": _STATISTICS,
+        "decimals": 2 if highest_dose_gy(findings.plans) >= 10 else 3,
+    }
+    # The slices get the room that the rest of the page leaves.
+    page = environment.get_template("page.html").render(context)
+    budget_bytes = MOST_BYTES - len(page.encode(errors="replace"))
+    numbers = {name: number for number, name in enumerate(inks)}
+    stacks = build_stacks(findings, scene, focus_slices, numbers, budget_bytes)
+    slices = environment.get_template("slices.html").render(context, stacks=stacks)
+    return page.replace(_SLICES_GO_HERE, slices, 1)
 
 
 def _patient(findings: Findings) -> str:

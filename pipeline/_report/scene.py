@@ -1,12 +1,14 @@
 """Where the slices are taken, what they frame, and which isodose levels they show."""
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pipeline._findings import Findings
-from pipeline._report.cuts import grid_box_mm
+from pipeline._report.cuts import AXIAL, CORONAL, SAGITTAL, cut_grid, grid_box_mm
+from pipeline._report.units import shared_unit
 from pipeline._structures.shape import Shape
 from pipeline._structures.structure import Structure
 
@@ -39,6 +41,8 @@ class Scene:
     levels: tuple[Level, ...]
     """By falling dose; none if there is neither a prescribed dose nor any dose."""
     full_dose_name: str
+    difference_limit_gy: float
+    """Where the colours of the difference maps end."""
 
 
 def choose_scene(findings: Findings) -> Scene:
@@ -62,8 +66,26 @@ def choose_scene(findings: Findings) -> Scene:
         focus_name,
         _box_mm(findings, solid, focus_mm),
         _levels(doses_gy, prescribed=bool(targets)),
-        f"the {kind} dose, {doses_gy[0]:.4g} Gy",
+        f"the {kind} dose, {doses_gy[0]:.4g} {shared_unit(findings.plans)}",
+        _difference_limit_gy(findings, focus_mm),
     )
+
+
+def _difference_limit_gy(findings: Findings, focus_mm: NDArray[np.float64]) -> float:
+    """A round dose that covers nearly all differences in the three planes through the focus."""
+    gaps_gy = [np.zeros(1)]
+    for each, plane in product(findings.comparisons, (AXIAL, CORONAL, SAGITTAL)):
+        centres_mm = each.reference.grid.centres_mm
+        where = plane, focus_mm[plane.normal], centres_mm(plane.across), centres_mm(plane.along)
+        plan_gy, reference_gy = (
+            cut_grid(plan.dose_gy, plan.grid, *where, outside=np.nan)
+            for plan in (each.plan, each.reference)
+        )
+        gaps_gy.append(np.abs(plan_gy - reference_gy)[plan_gy + reference_gy > 0])
+    least_gy = 0.01 * float(findings.plans[0].dose_gy.max()) or 1.0
+    limit_gy = max(float(np.percentile(np.concatenate(gaps_gy), 98)), least_gy)
+    decade = 10.0 ** np.floor(np.log10(limit_gy))
+    return float(next(n * decade for n in (1, 2, 3, 5, 10, 20) if n * decade >= limit_gy))
 
 
 def _point_inside(shape: Shape) -> NDArray[np.float64]:
@@ -82,13 +104,15 @@ def _box_mm(
     findings: Findings, targets: list[Structure], focus_mm: NDArray[np.float64]
 ) -> NDArray[np.float64]:
     """The targets and the lowest isodose. A body outline would often take in the couch."""
-    plan = findings.plans[0]
-    dose_gy = plan.dose_gy.reshape(plan.grid.shape_zyx)
-    dosed = dose_gy >= min(_LEVELS) / 100 * dose_gy.max()
-    box_mm = np.empty((2, 3))
-    for axis, others in enumerate([(0, 1), (0, 2), (1, 2)]):
-        box_mm[:, axis] = plan.grid.centres_mm(axis)[dosed.any(axis=others)][[0, -1]]
-    corners_mm = np.vstack([box_mm, focus_mm, *(each.shape.bounds_xyz_mm for each in targets)])
+    corners = [focus_mm, *(each.shape.bounds_xyz_mm for each in targets)]
+    for plan in findings.plans:
+        dose_gy = plan.dose_gy.reshape(plan.grid.shape_zyx)
+        dosed = dose_gy >= min(_LEVELS) / 100 * dose_gy.max()
+        box_mm = np.empty((2, 3))
+        for axis, others in enumerate([(0, 1), (0, 2), (1, 2)]):
+            box_mm[:, axis] = plan.grid.centres_mm(axis)[dosed.any(axis=others)][[0, -1]]
+        corners.append(box_mm)
+    corners_mm = np.vstack(corners)
     return np.array([corners_mm.min(axis=0) - _MARGIN_MM, corners_mm.max(axis=0) + _MARGIN_MM])
 
 

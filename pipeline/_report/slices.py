@@ -1,7 +1,5 @@
-"""One slice as layers for an SVG whose unit is the millimetre: CT, outlines and isodose lines."""
+"""One slice as layers: CT, outlines, isodose lines, dose difference and gamma."""
 
-import base64
-import io
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -12,81 +10,128 @@ from PIL import Image
 
 from dicom_io._objects import CtVolume
 from pipeline._evaluation.score import ScoredPlan
-from pipeline._findings import Findings
-from pipeline._report.cuts import Plane, cut_grid, cut_shape
+from pipeline._findings import Comparison, Findings
+from pipeline._report.cuts import AXIAL, Plane, cut_grid, cut_shape
+from pipeline._report.maps import difference_scale, difference_wash, gamma_wash
 from pipeline._report.scene import Level, Scene
 
-WINDOW_HU = (-200, 300)
-_CT_PIXELS, _DOSE_POINTS = 720, 300
+# Two ramps: most greys go to soft tissue, the rest to bone. Short of white, so that lines show.
+WINDOW_HU, _GREYS = (-250, 200, 1500), (0, 140, 225)
+_CT_PIXELS, _GAMMA_PIXELS, _DOSE_POINTS, _LINE_CELLS = 384, 240, 150, 400
+
+Lines = list[NDArray[np.float64]]
+View = tuple[float, float, float, float]
 
 
 @dataclass(frozen=True)
 class Slice:
+    """Lengths are in millimetres, with y running down the page."""
+
     plane: Plane
     at_mm: float
-    view_mm: tuple[float, float, float, float]
-    """Left, top, width and height, with y running down the page."""
-    focus_mm: tuple[float, float]
-    ct_uri: str
-    outlines: dict[str, str]
-    """An SVG path by structure name."""
-    isodoses: tuple[dict[Level, str], ...]
-    """For each plan, an SVG path by level."""
+    view_mm: View
+    """Left, top, width and height."""
+    ct: Image.Image | None
+    outlines: dict[str, Lines]
+    isodoses: tuple[dict[Level, Lines], ...]
+    """For each plan."""
+    washes: tuple[tuple[Image.Image, ...], ...]
+    """For each comparison: the difference, then each gamma."""
 
     @property
     def scale_bar_mm(self) -> int:
         return max(size for size in (1, 5, 10, 20, 50, 100) if size <= self.view_mm[2] / 4)
 
+    @property
+    def title(self) -> str:
+        place = f"{'xyz'[self.plane.normal]} = {self.at_mm:z.1f} mm"
+        return f"{self.plane.name}, {place}".replace("-", "−")
 
-def take_slice(findings: Findings, scene: Scene, plane: Plane, at_mm: float) -> Slice:
+
+def take_slice(
+    findings: Findings, scene: Scene, plane: Plane, at_mm: float, detail: float = 1.0
+) -> Slice:
+    """`detail` scales the resolution of every layer."""
     left_mm, right_mm = scene.box_xyz_mm[:, plane.across]
     top_mm, bottom_mm = np.sort(plane.down_sign * scene.box_xyz_mm[:, plane.along])
     view_mm = left_mm, top_mm, right_mm - left_mm, bottom_mm - top_mm
-    outlines = {
-        structure.name: _path(_chains(segments_mm), plane)
-        for structure in findings.structures
-        if len(segments_mm := cut_shape(structure.shape, plane, at_mm))
-    }
+    cut = _Cut(plane, at_mm, view_mm, detail)
+    join = _runs if plane is AXIAL else _chains
     return Slice(
         plane,
         at_mm,
         view_mm,
-        (scene.focus_xyz_mm[plane.across], plane.down_sign * scene.focus_xyz_mm[plane.along]),
-        _ct_uri(findings.ct, plane, at_mm, view_mm) if findings.ct else "",
-        outlines,
-        tuple(_isodoses(plan, scene, plane, at_mm, view_mm) for plan in findings.plans),
+        cut.ct(findings.ct) if findings.ct else None,
+        {
+            structure.name: cut.on_page(join(segments_mm))
+            for structure in findings.structures
+            if len(segments_mm := cut_shape(structure.shape, plane, at_mm))
+        },
+        tuple(cut.isodoses(plan, scene.levels) for plan in findings.plans),
+        tuple(cut.washes(each, scene.difference_limit_gy) for each in findings.comparisons),
     )
 
 
-def _pixel_centres_mm(
-    plane: Plane, view_mm: tuple[float, ...], most: int
-) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Patient coordinates of the columns from the left and the rows from the top."""
-    centres_mm = []
-    for start_mm, size_mm in zip(view_mm[:2], view_mm[2:], strict=True):
-        count = max(round(most * size_mm / max(view_mm[2:])), 2)
-        centres_mm.append(start_mm + (np.arange(count) + 0.5) * size_mm / count)
-    return centres_mm[0], plane.down_sign * centres_mm[1]
+@dataclass(frozen=True)
+class _Cut:
+    plane: Plane
+    at_mm: float
+    view_mm: View
+    detail: float
+
+    def centres_mm(self, most: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """Patient coordinates of the columns from the left and the rows from the top."""
+        centres_mm = []
+        for start_mm, size_mm in zip(self.view_mm[:2], self.view_mm[2:], strict=True):
+            count = max(round(self.detail * most * size_mm / max(self.view_mm[2:])), 2)
+            centres_mm.append(start_mm + (np.arange(count) + 0.5) * size_mm / count)
+        return centres_mm[0], self.plane.down_sign * centres_mm[1]
+
+    def ct(self, ct: CtVolume) -> Image.Image:
+        where = self.plane, self.at_mm, *self.centres_mm(_CT_PIXELS)
+        hounsfield = cut_grid(ct.hounsfield, ct.grid, *where, outside=-1000)
+        return Image.fromarray(np.interp(hounsfield, WINDOW_HU, _GREYS).astype(np.uint8))
+
+    def dose_gy(self, plan: ScoredPlan, outside: float) -> NDArray[np.float64]:
+        where = self.plane, self.at_mm, *self.centres_mm(_DOSE_POINTS)
+        return cut_grid(plan.dose_gy, plan.grid, *where, outside=outside)
+
+    def isodoses(self, plan: ScoredPlan, levels: Iterable[Level]) -> dict[Level, Lines]:
+        across_mm, along_mm = self.centres_mm(_DOSE_POINTS)
+        tracer = contour_generator(across_mm, along_mm, self.dose_gy(plan, 0), line_type="Separate")
+        # A shade lower, so that a plateau exactly on a level is inside its line.
+        lines = {level: tracer.lines(level.dose_gy * (1 - 1e-6)) for level in levels}
+        return {level: self.on_page(map(np.asarray, each)) for level, each in lines.items() if each}
+
+    def washes(self, comparison: Comparison, limit_gy: float) -> tuple[Image.Image, ...]:
+        plan_gy, reference_gy = (
+            self.dose_gy(plan, np.nan) for plan in (comparison.plan, comparison.reference)
+        )
+        where = self.plane, self.at_mm, *self.centres_mm(_GAMMA_PIXELS)
+        return (
+            difference_wash(plan_gy - reference_gy, difference_scale(limit_gy)),
+            *(
+                gamma_wash(cut_grid(each.index, each.grid, *where, outside=np.nan, nearest=True))
+                for each in comparison.gammas
+            ),
+        )
+
+    def on_page(self, lines_mm: Iterable[NDArray[np.float64]]) -> Lines:
+        """Drops points too close to the one before to be seen."""
+        cell_mm = max(self.view_mm[2:]) / (_LINE_CELLS * self.detail)
+        thinned = []
+        for line_mm in lines_mm:
+            cells = np.floor(line_mm / cell_mm)
+            keep = np.ones(len(line_mm), bool)
+            keep[1:-1] = (cells[1:-1] != cells[:-2]).any(axis=1)
+            thinned.append(line_mm[keep] * (1, self.plane.down_sign))
+        return thinned
 
 
-def _ct_uri(ct: CtVolume, plane: Plane, at_mm: float, view_mm: tuple[float, ...]) -> str:
-    centres_mm = _pixel_centres_mm(plane, view_mm, _CT_PIXELS)
-    hounsfield = cut_grid(ct.hounsfield, ct.grid, plane, at_mm, *centres_mm, outside=-1000)
-    grey = np.interp(hounsfield, WINDOW_HU, (0, 215))  # short of white, so lines show on bone
-    buffer = io.BytesIO()
-    Image.fromarray(grey.astype(np.uint8)).save(buffer, "JPEG", quality=88)
-    return "data:image/jpeg;base64," + base64.b64encode(buffer.getvalue()).decode()
-
-
-def _isodoses(
-    plan: ScoredPlan, scene: Scene, plane: Plane, at_mm: float, view_mm: tuple[float, ...]
-) -> dict[Level, str]:
-    centres_mm = _pixel_centres_mm(plane, view_mm, _DOSE_POINTS)
-    dose_gy = cut_grid(plan.dose_gy, plan.grid, plane, at_mm, *centres_mm, outside=0)
-    tracer = contour_generator(*centres_mm, dose_gy, line_type="Separate")
-    # A shade lower, so that a plateau exactly on a level is inside its line.
-    lines = {level: tracer.lines(level.dose_gy * (1 - 1e-6)) for level in scene.levels}
-    return {level: _path(map(np.asarray, each), plane) for level, each in lines.items() if each}
+def _runs(segments_mm: NDArray[np.float64]) -> Lines:
+    """Join segments that already follow one another, as a contour's do."""
+    breaks = np.flatnonzero((segments_mm[1:, :2] != segments_mm[:-1, 2:]).any(axis=1)) + 1
+    return [np.vstack([run[:, :2], run[-1, 2:]]) for run in np.split(segments_mm, breaks)]
 
 
 def _chains(segments_mm: NDArray[np.float64]) -> list[NDArray[np.float64]]:
@@ -104,10 +149,3 @@ def _chains(segments_mm: NDArray[np.float64]) -> list[NDArray[np.float64]]:
                 neighbours[chain[-1]].remove(chain[-2])
             chains.append(np.array(chain))
     return chains
-
-
-def _path(lines_mm: Iterable[NDArray[np.float64]], plane: Plane) -> str:
-    return "".join(
-        "M" + " ".join(f"{x:.1f},{plane.down_sign * y:.1f}" for x, y in line_mm.tolist())
-        for line_mm in lines_mm
-    )

@@ -1,38 +1,81 @@
-"""The verdict and the goal table as plain text."""
+"""The verdicts and the goal table as plain text."""
 
+from collections.abc import Sequence
+
+from pipeline._evaluation.score import ScoredPlan
+from pipeline._evaluation.verdict import statistics
 from pipeline._findings import RESEARCH_ONLY, Findings
-from pipeline._report.wording import GoalRow, conflict_notes, goal_rows, stop_line, verdict_line
+from pipeline._report import wording
+from pipeline._report.units import dose_unit
+
+_STATISTICS = ("D95%", "Dmean", "D2%")
 
 
 def goal_table(findings: Findings) -> str:
-    """The text has no final newline."""
-    plan = findings.plans[0]
-    lines = [f"{plan.label}: {verdict_line(plan)}."]
+    """With no goals, a few statistics stand in. The text has no final newline."""
+    plans, first = findings.plans, findings.plans[0]
+    lines = [f"{plan.label}: {wording.verdict_line(plan)}." for plan in plans if plan.verdicts]
     if findings.solution:
-        lines.append(stop_line(findings.solution))
-    if plan.verdicts:
-        lines += ["", *_aligned(goal_rows(plan))]
-    for note in conflict_notes(findings.solution, plan):
-        lines += ["", note.sentence, *(f"  {goal}" for goal in note.goals), note.nearest]
-    return "\n".join([*lines, "", RESEARCH_ONLY])
+        lines.append(wording.stop_line(findings.solution))
+    blocks = [lines or ["No goals were set."]]
+    blocks.append(_goals(plans) if first.verdicts else _statistics(plans))
+    for note in wording.conflict_notes(findings.solution, first):
+        blocks.append([note.sentence, *(f"  {goal}" for goal in note.goals), note.nearest])
+    blocks += [_gains(findings), _gammas(findings)]
+    blocks.append([f"{plan.label}: {note}" for plan in plans for note in plan.notes])
+    return "\n\n".join("\n".join(block) for block in [*blocks, [RESEARCH_ONLY]] if block)
 
 
-def _aligned(rows: list[GoalRow]) -> list[str]:
-    cells = [("Structure", "Asked", "Achieved", "Margin", "Result")]
-    cells += [
-        (
-            row.goal.structure,
-            row.goal.text,
-            row.achieved,
-            row.margin,
-            "met" if row.met else "MISSED",
-        )
-        for row in rows
+def _goals(plans: Sequence[ScoredPlan]) -> list[str]:
+    plans = [plan for plan in plans if plan.verdicts]
+    alone = len(plans) == 1
+    header = ["Structure", "Asked"]
+    for plan in plans:
+        header += ["Achieved", "Margin", "Result"] if alone else [plan.label, ""]
+    cells = [header]
+    for rows in wording.goal_rows_across(plans):
+        cells.append([rows[0].goal.structure, rows[0].goal.text])
+        for row in rows:
+            margin = [row.margin] if alone else []
+            cells[-1] += [row.achieved, *margin, "met" if row.met else "MISSED"]
+    return _aligned(cells, "<<" + (">><" if alone else "><" * len(plans)))
+
+
+def _statistics(plans: Sequence[ScoredPlan]) -> list[str]:
+    cells = [["Structure", "Plan", "Volume (cc)", *_STATISTICS, ""]]
+    for name in plans[0].dvhs:
+        for plan in (plan for plan in plans if name in plan.dvhs):
+            values = statistics(plan.dvhs[name])
+            figures = [f"{values[key]:.2f}" for key in ("volume_cc", *_STATISTICS)]
+            cells.append([name if plan is plans[0] else "", plan.label, *figures, dose_unit(plan)])
+    return _aligned(cells, "<<>>>><") if plans[0].dvhs else []
+
+
+def _gains(findings: Findings) -> list[str]:
+    if not findings.gains:
+        return [] if findings.gains is None else [wording.NO_GAIN]
+    unit = dose_unit(findings.plans[0])
+    cells = [["Tightened", "", "Before", "After", "Change"]]
+    for gain in findings.gains:
+        doses = (f"{dose_gy:.2f} {unit}" for dose_gy in (gain.before_gy, gain.after_gy))
+        cells.append([gain.structure, gain.metric, *doses, wording.relative_change(gain)])
+    return _aligned(cells, "<<>>>")
+
+
+def _gammas(findings: Findings) -> list[str]:
+    return [
+        f"Gamma {gamma.criteria}, {each.plan.label} against {each.reference.label}: "
+        f"{wording.pass_rate(gamma)}."
+        for each in findings.comparisons
+        for gamma in each.gammas
     ]
+
+
+def _aligned(cells: list[list[str]], sides: str) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return [
         "  ".join(
-            f"{cell:{side}{width}}" for cell, side, width in zip(line, "<<>><", widths, strict=True)
+            f"{cell:{side}{width}}" for cell, side, width in zip(line, sides, widths, strict=True)
         ).rstrip()
         for line in cells
     ]

@@ -1,12 +1,18 @@
 """The figures and sentences that the page and the terminal share."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+from pipeline._evaluation.gamma import Gamma
 from pipeline._evaluation.score import ScoredPlan
 from pipeline._evaluation.verdict import Verdict
+from pipeline._findings import Gain
 from pipeline._prescription.model import Goal
+from pipeline._report.units import dose_unit
 from pipeline._solver.solution import Conflict, Solution
 
+NO_GAIN = "Tightening lowered no dose."
 _USUAL_DECIMALS, _MOST_DECIMALS = 2, 15
 
 
@@ -27,7 +33,35 @@ class ConflictNote:
 
 
 def goal_rows(plan: ScoredPlan) -> list[GoalRow]:
-    return [_row(number, verdict) for number, verdict in enumerate(plan.verdicts, 1)]
+    return [_row(number, verdict, plan) for number, verdict in enumerate(plan.verdicts, 1)]
+
+
+def goal_rows_across(plans: Sequence[ScoredPlan]) -> list[tuple[GoalRow, ...]]:
+    """For each goal, its row in each plan."""
+    return list(zip(*map(goal_rows, plans), strict=True))
+
+
+def goal_unit(goal: Goal, plan: ScoredPlan) -> str:
+    return dose_unit(plan) if goal.unit == "Gy" else goal.unit
+
+
+def pass_rate(gamma: Gamma) -> str:
+    percent = gamma.pass_percent
+    # 100% is kept for when every point passes.
+    shown = percent if percent is None or percent == 100 else min(percent, 99.9)
+    rate = "no points to compare" if shown is None else f"{shown:.1f}% pass"
+    if not gamma.uncovered_percent:
+        return rate
+    return f"{rate} ({math.ceil(10 * gamma.uncovered_percent) / 10:g}% not covered, left out)"
+
+
+def relative_change(gain: Gain) -> str:
+    return f"{gain.after_gy / gain.before_gy - 1:+z.1%}" if gain.before_gy else ""
+
+
+def figure(value: float | None, decimals: int, sign: str = "") -> str:
+    """For the page, with a true minus sign."""
+    return "–" if value is None else f"{value:{sign}z.{decimals}f}".replace("-", "−")
 
 
 def verdict_line(plan: ScoredPlan) -> str:
@@ -68,9 +102,9 @@ def _conflict_sentence(conflict: Conflict) -> str:
     return f"No plan found that meets {goals}, though one may exist.{doubt}"
 
 
-def _row(number: int, verdict: Verdict) -> GoalRow:
+def _row(number: int, verdict: Verdict, plan: ScoredPlan) -> GoalRow:
     goal, decimals = verdict.goal, _decimals(verdict)
-    unit = goal.unit if goal.unit == "%" else f" {goal.unit}"
+    unit = goal.unit if goal.unit == "%" else f" {goal_unit(goal, plan)}"
     margin = f"{'+' if verdict.met else '-'}{abs(verdict.margin):.{decimals}f}{unit}"
     return GoalRow(number, goal, f"{verdict.achieved:.{decimals}f}{unit}", margin, verdict.met)
 

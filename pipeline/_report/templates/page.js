@@ -1,0 +1,90 @@
+"use strict";
+const byId = (id) => document.getElementById(id);
+const switches = [...document.querySelectorAll("#switches input")];
+
+function setUpSwitches() {
+  const apply = () => {
+    byId("switched-off").textContent = switches
+      .map((box, n) => box.checked ? "" : `.structure-${n}, [id$="-structure-${n}"] { display: none; }`)
+      .join("");
+  };
+  switches.forEach((box) => box.addEventListener("change", apply));
+  for (const id of ["all", "none"]) {
+    byId(id)?.addEventListener("click", () => {
+      switches.forEach((box) => { box.checked = id === "all"; });
+      apply();
+    });
+  }
+}
+
+function setUpSlices() {
+  const slider = byId("slice"), plane = byId("plane");
+  const stacks = [...document.querySelectorAll(".stack")].map((element) => (
+    { element, frames: element.querySelectorAll("[data-key]"), at: Number(element.dataset.start) }
+  ));
+  const show = (at) => {
+    const stack = stacks[plane.selectedIndex];
+    slider.max = stack.frames.length - 1;
+    slider.value = at ?? stack.at;
+    stack.at = slider.valueAsNumber;
+    const { key, title } = stack.frames[stack.at].dataset;
+    for (const use of stack.element.querySelectorAll("use")) {
+      use.setAttribute("href", `#${key}-${use.dataset.layer}`);
+    }
+    byId("place").textContent = stack.element.querySelector("h3").textContent = title;
+    stacks.forEach((each) => each.element.classList.toggle("chosen", each === stack));
+  };
+  plane.addEventListener("change", () => show());
+  slider.addEventListener("input", () => show(slider.valueAsNumber));
+  for (const panels of document.querySelectorAll(".planes")) {
+    panels.addEventListener("click", () => slider.focus({ preventScroll: true }));
+    // Only after a click, or the images would trap someone scrolling down the page.
+    panels.addEventListener("wheel", (event) => {
+      if (document.activeElement !== slider || event.ctrlKey) return;
+      event.preventDefault();
+      show(slider.valueAsNumber - Math.sign(event.deltaY));
+    }, { passive: false });
+  }
+  show();
+}
+
+function percentAt({ gy, percent }, doseGy) {
+  const above = gy.findIndex((knotGy) => knotGy >= doseGy);
+  if (above <= 0) return above === 0 ? 100 : 0;
+  const along = (doseGy - gy[above - 1]) / (gy[above] - gy[above - 1]);
+  return percent[above - 1] + along * (percent[above] - percent[above - 1]);
+}
+
+function setUpReadout() {
+  const data = JSON.parse(byId("dvh-data").textContent), readout = byId("readout");
+  const chart = document.querySelector("#dvh svg");
+  chart.addEventListener("pointerleave", () => { readout.hidden = true; });
+  chart.addEventListener("pointermove", (event) => {
+    const box = byId("dvh-area").getBoundingClientRect();
+    const x = (event.clientX - box.left) / box.width, y = (box.bottom - event.clientY) / box.height;
+    const shown = data.structures.filter((_, n) => switches[n].checked);
+    readout.hidden = !(shown.length && x >= 0 && x <= 1 && y >= -0.01 && y <= 1);
+    if (readout.hidden) return;
+    const decimals = data.topGy >= 10 ? 1 : 2;
+    const doseGy = Number((x * data.topGy).toFixed(decimals));
+    // A few pixels to either side count too, or a steep curve could not be picked.
+    const reachGy = 3 / box.width * data.topGy, pointed = y * data.topPercent;
+    const gap = (structure) => Math.min(...structure.curves.filter(Boolean).map((curve) => Math.max(
+      percentAt(curve, doseGy + reachGy) - pointed, pointed - percentAt(curve, doseGy - reachGy),
+    )));
+    const nearest = shown.reduce((best, each) => gap(each) < gap(best) ? each : best);
+    const lines = nearest.curves.map((curve, n) => {
+      if (!curve) return "";
+      const { label, unit } = data.plans[n], percent = percentAt(curve, doseGy);
+      const volume = `${percent.toFixed(1)}% (${(percent / 100 * curve.cc).toFixed(1)} cc)`;
+      return `\n${label}: ${volume} at ${doseGy.toFixed(decimals)} ${unit}`;
+    });
+    readout.textContent = nearest.name + lines.join("");
+    readout.style.left = `${event.clientX + (x < 0.5 ? 14 : -14 - readout.offsetWidth)}px`;
+    readout.style.top = `${event.clientY + 14}px`;
+  });
+}
+
+setUpSwitches();
+setUpSlices();
+setUpReadout();

@@ -1,0 +1,18 @@
+"""What to call a dose."""
+
+from collections.abc import Iterable
+
+from pipeline._evaluation.score import ScoredPlan
+
+
+def dose_unit(plan: ScoredPlan) -> str:
+    return "Gy(RBE)" if plan.effective else "Gy"
+
+
+def shared_unit(plans: Iterable[ScoredPlan]) -> str:
+    """For an axis or a key that serves several plans."""
+    return " or ".join(sorted({dose_unit(plan) for plan in plans}))
+
+
+def difference_unit(plan: ScoredPlan, other: ScoredPlan) -> str:
+    return " − ".join(dict.fromkeys((dose_unit(plan), dose_unit(other))))
