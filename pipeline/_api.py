@@ -19,7 +19,8 @@ from pipeline._options import SOLVERS, SolverOptions
 from pipeline._parallel import Workers
 from pipeline._prescription.document import prescription_from
 from pipeline._progress import Progress
-from pipeline._run import PlanRequest, run_plan
+from pipeline._request import PlanRequest
+from pipeline._run import run_plan
 from pipeline._solver.choose import check_reach, find_weights
 from pipeline._solver.problem import Problem
 from pipeline._solver.solution import Solution
@@ -70,10 +71,17 @@ def plan(
     *,
     prescription: str | PathLike[str] | Mapping[str, Any] | None = None,
     beamlets: str | PathLike[str] | Beamlets | None = None,
+    structures: str | PathLike[str] | None = None,
+    references: Sequence[str | PathLike[str]] = (),
+    goals_from_reference: bool = False,
+    relative_dose_gy: float | None = None,
+    equal_coverage: bool = False,
+    anonymous: bool = False,
     out: str | PathLike[str] | None = None,
     solver: str = SOLVERS[0],
     cycles: int | None = None,
     time_limit_s: float | None = None,
+    tighten: bool = False,
     threads: int | None = None,
 ) -> Result:
     """Do what `python -m pipeline patient_dir` does, without printing.
@@ -81,11 +89,18 @@ def plan(
     `prescription` is a file, or a mapping shaped like one. Bad input raises `InputError`.
     """
     request = PlanRequest(
-        Path(patient_dir),
-        SolverOptions(solver, cycles, threads, time_limit_s),
-        prescription if isinstance(prescription, Mapping) else _path(prescription),
-        beamlets._read if isinstance(beamlets, Beamlets) else _path(beamlets),
-        _path(out),
+        patient_dir=Path(patient_dir),
+        prescription=prescription if isinstance(prescription, Mapping) else _path(prescription),
+        beamlets=beamlets._read if isinstance(beamlets, Beamlets) else _path(beamlets),
+        structures=_path(structures),
+        references=tuple(map(Path, references)),
+        goals_from_reference=goals_from_reference,
+        relative_gy=relative_dose_gy,
+        equal_coverage=equal_coverage,
+        anonymous=anonymous,
+        options=SolverOptions(solver, cycles, time_limit_s, tighten),
+        threads=threads,
+        out=_path(out),
     )
     findings = run_plan(request, Progress())
     assert findings.solution is not None
@@ -102,6 +117,7 @@ def solve(
     solver: str = SOLVERS[0],
     cycles: int | None = None,
     time_limit_s: float | None = None,
+    tighten: bool = False,
     threads: int | None = None,
 ) -> Result:
     """Find weights for a voxels × beamlets matrix in Gy per unit weight. No file is touched.
@@ -109,7 +125,7 @@ def solve(
     A structure is its row numbers, or a mask over the rows. `goals` is shaped like a
     prescription's `[goals]`, and is judged on whole rows; goals in cc need `voxel_cc`.
     """
-    options = SolverOptions(solver, cycles, threads, time_limit_s)
+    options = SolverOptions(solver, cycles, time_limit_s, tighten)
     prescription = prescription_from({"goals": goals}, "the goals")
     prescription.require_goals()
     if voxel_cc is None and all(goal.volume_unit == "%" for goal in prescription.goals):

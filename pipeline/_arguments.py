@@ -43,6 +43,12 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     plan = command("plan", "find beamlet weights that meet the goals", "patient --out results")
     _add_patient(plan)
     _add_plan_options(plan)
+    compare = command("compare", "score and compare existing doses", "compare patient a.dcm b.nrrd")
+    _add_patient(compare)
+    compare.add_argument(
+        "reference", nargs="*", type=Path, metavar="DOSE", help="default: those in the folder"
+    )
+    _add_report_options(compare)
     _add_patient(
         command("inspect", "list what a patient folder holds and lacks", "inspect patient")
     )
@@ -69,15 +75,37 @@ def _add_patient(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_plan_options(parser: argparse.ArgumentParser) -> None:
+def _add_report_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--prescription", type=Path, metavar="FILE", help="default: PATIENT_DIR/prescription.toml")
-    add("--beamlets", type=Path, metavar="PATH", help="default: PATIENT_DIR/beamlets")
+    add("--structures", type=Path, metavar="RTSTRUCT", help="default: the one in the folder")
     add("--out", type=Path, metavar="DIR", help="default: PATIENT_DIR/results")
+    add(
+        "--equal-coverage",
+        action="store_true",
+        help="scale the others to the first plan's target D95%%",
+    )
+    add("--relative-dose", type=float, metavar="GY", help="what 1 stands for in a RELATIVE dose")
+    add("--anonymous", action="store_true", help="keep name and ID out of all that is not DICOM")
+    add("--threads", type=int, metavar="N", help="default: one per core")
+
+
+def _add_plan_options(parser: argparse.ArgumentParser) -> None:
+    _add_report_options(parser)
+    add = parser.add_argument
+    add("--beamlets", type=Path, metavar="PATH", help="default: PATIENT_DIR/beamlets")
+    add(
+        "--reference",
+        type=Path,
+        action="append",
+        metavar="DOSE",
+        help="default: those in the folder",
+    )
+    add("--goals-from-reference", action="store_true", help="ask for the first reference's DVHs")
+    add("--tighten", action="store_true", help="then lower the organ doses, keeping every goal")
     add("--solver", choices=SOLVERS, default=SOLVERS[0], help="default: %(default)s")
     add("--cycles", type=int, metavar="N", help="stop after N cycles (published: 2000)")
     add("--time-limit", type=float, metavar="SECONDS", help="then write the best plan so far")
-    add("--threads", type=int, metavar="N", help="default: one per core")
 
 
 def _add_beamlet_options(parser: argparse.ArgumentParser) -> None:

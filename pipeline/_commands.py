@@ -3,30 +3,36 @@
 import re
 from argparse import Namespace
 from itertools import cycle
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from dicom_io import InputError
 from pipeline._engine.settings import BeamChoice
 from pipeline._options import SolverOptions
 from pipeline._progress import Progress
+from pipeline._request import BEAMLETS, PlanRequest, Request
+
+if TYPE_CHECKING:
+    from pipeline._findings import Findings
 
 DONE, BAD_INPUT, GOALS_MISSED, ABORTED = 0, 2, 3, 130
 
 
 def plan(arguments: Namespace, progress: Progress) -> int:
-    from pipeline._report.text import goal_table
-    from pipeline._run import PlanRequest, run_plan
+    from pipeline._run import run_plan
 
-    options = SolverOptions(
-        arguments.solver, arguments.cycles, arguments.threads, arguments.time_limit
-    )
-    request = PlanRequest(
-        arguments.patient_dir, options, arguments.prescription, arguments.beamlets, arguments.out
-    )
+    request = _plan_request(arguments, arguments.patient_dir)
     findings = run_plan(request, progress)
-    print(goal_table(findings))
-    print(f"Report: {request.out_dir / 'report.html'}")
+    _print_findings(findings, request)
     return DONE if findings.plans[0].status == "met" else GOALS_MISSED
+
+
+def compare(arguments: Namespace, progress: Progress) -> int:
+    from pipeline._run_compare import run_compare
+
+    request = Request(patient_dir=arguments.patient_dir, **_report_options(arguments))
+    _print_findings(run_compare(request, progress), request)
+    return DONE
 
 
 def inspect(arguments: Namespace, progress: Progress) -> int:
@@ -37,17 +43,13 @@ def inspect(arguments: Namespace, progress: Progress) -> int:
 
 
 def beamlets(arguments: Namespace, progress: Progress) -> int:
-    from pipeline._patient import BEAMLETS
     from pipeline._run_beamlets import run_beamlets
 
     try:
         given = _engine_settings(arguments)
     except ValueError as error:
         raise InputError(str(error)) from error
-    out, threads = (
-        arguments.out or arguments.patient_dir / BEAMLETS,
-        SolverOptions(threads=arguments.threads).threads,
-    )
+    out, threads = arguments.out or arguments.patient_dir / BEAMLETS, arguments.threads
     influence = run_beamlets(arguments.patient_dir, given, out, arguments.grids, threads, progress)
     spots = influence.spots
     assert spots is not None
@@ -107,3 +109,31 @@ def _engine_settings(arguments: Namespace) -> dict[str, Any]:
         "stopping_power": overrides,
     }
     return {key: value for key, value in given.items() if value}
+
+
+def _report_options(arguments: Namespace) -> dict[str, Any]:
+    same = ("prescription", "structures", "equal_coverage", "anonymous", "threads", "out")
+    return {
+        "references": tuple(arguments.reference or ()),
+        "relative_gy": arguments.relative_dose,
+        **{name: getattr(arguments, name) for name in same},
+    }
+
+
+def _plan_request(arguments: Namespace, patient_dir: Path) -> PlanRequest:
+    return PlanRequest(
+        patient_dir=patient_dir,
+        options=SolverOptions(
+            arguments.solver, arguments.cycles, arguments.time_limit, arguments.tighten
+        ),
+        beamlets=arguments.beamlets,
+        goals_from_reference=arguments.goals_from_reference,
+        **_report_options(arguments),
+    )
+
+
+def _print_findings(findings: "Findings", request: Request) -> None:
+    from pipeline._report.text import goal_table
+
+    print(goal_table(findings))
+    print(f"Report: {request.out_dir / 'report.html'}")

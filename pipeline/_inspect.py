@@ -1,7 +1,5 @@
 """`inspect`: what a patient folder holds, what it lacks, and a prescription to start from."""
 
-import json
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -11,11 +9,13 @@ from dicom_io._dose import read_dose
 from dicom_io._scan import Inventory
 from pipeline._beamlets.influence import Reading
 from pipeline._beamlets.load import load_beamlets
-from pipeline._evaluation.score import lay_on_grid, warn_if_uncovered
+from pipeline._evaluation.score import lay_on_grid, uncovered_warning
 from pipeline._parallel import Workers
-from pipeline._patient import BEAMLETS, PRESCRIPTION, Patient, find_dicom, read_patient
+from pipeline._patient import Patient, find_dicom, read_patient
 from pipeline._prescription.document import read_prescription
+from pipeline._prescription.writing import toml_key
 from pipeline._progress import Progress
+from pipeline._request import BEAMLETS, PRESCRIPTION
 from pipeline._structures.lookup import resolve_names
 from pipeline._structures.structure import Structure, find_body, find_targets
 
@@ -55,8 +55,7 @@ def starter_prescription(structures: Sequence[Structure]) -> Iterator[str]:
     yield ""
     yield "[goals]"
     for structure in solid:
-        plain = re.fullmatch(r"[A-Za-z0-9_-]+", structure.name)
-        key = structure.name if plain else json.dumps(structure.name, ensure_ascii=False)
+        key = toml_key(structure.name)
         if structure in targets:
             yield f'{key} = ["D95% >= 57 Gy", "D2% <= 63 Gy"]'
         elif structure is body:
@@ -108,7 +107,9 @@ def _beamlets(folder: Path, patient: Patient | None, progress: Progress) -> str:
     if patient is not None:
         patient.require_same_frame(influence.source, influence.frame_uid)
         regions = lay_on_grid(patient.structures, influence.grid)
-        warn_if_uncovered(regions, "the beamlets' dose grid", progress.warn)
+        for name, region in regions.items():
+            if warning := uncovered_warning(name, region, "the beamlets' dose grid"):
+                progress.warn(warning)
     beams = f" in {len(influence.spots.beams)} beams" if influence.spots else ""
     return (
         f"Beamlets: {influence.matrix.column_count:,}{beams} ({influence.kind}), "

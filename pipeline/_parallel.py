@@ -7,6 +7,8 @@ from typing import Self, TypeVar
 
 import numba
 
+from dicom_io import InputError
+
 _Function = TypeVar("_Function", bound=Callable)
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -37,6 +39,8 @@ class Workers:
     """
 
     def __init__(self, count: int | None = None) -> None:
+        if count is not None and not 1 <= count <= 1024:
+            raise InputError(f"threads is {count}. Give a number from 1 to 1024.")
         self.count = count or available_cores()
         self._pool = ThreadPoolExecutor(self.count)
 

@@ -11,10 +11,9 @@ from dicom_io._errors import Warn
 from dicom_io._objects import CtSeries, CtVolume, StructureSet, Study
 from dicom_io._scan import Inventory, scan
 from dicom_io._structure_set import read_structure_set
+from pipeline._request import BEAMLETS, RESULTS
 from pipeline._results.folder import STAGING_PREFIX, own_files
 from pipeline._structures.structure import Structure, build_structures
-
-BEAMLETS, PRESCRIPTION, RESULTS = "beamlets", "prescription.toml", "results"
 
 
 @dataclass(frozen=True)
@@ -70,12 +69,18 @@ def find_dicom(folder: Path, left_out: Collection[Path], warn: Warn) -> Inventor
     return scan(folder, skip, warn)
 
 
-def read_patient(folder: Path, inventory: Inventory, warn: Warn) -> Patient:
-    if not inventory.structure_sets:
+def read_patient(
+    folder: Path, inventory: Inventory, warn: Warn, chosen: Path | None = None
+) -> Patient:
+    """`chosen` names the structure set, in the folder or elsewhere."""
+    found = inventory.structure_sets
+    if not chosen and not found:
         raise InputError(f"{folder}: there is no RTSTRUCT here. Export the structure set into it.")
-    if len(inventory.structure_sets) > 1:
-        found = ", ".join(str(header.path) for header in inventory.structure_sets)
-        raise InputError(f"{folder}: there are several RTSTRUCTs ({found}). Keep only one here.")
-    structure_set = read_structure_set(inventory.structure_sets[0].path, warn)
+    if not chosen and len(found) > 1:
+        listed = "; ".join(f"{header.path} ({header.label})" for header in found)
+        raise InputError(
+            f"{folder}: there are several RTSTRUCTs: {listed}. Choose one with --structures."
+        )
+    structure_set = read_structure_set(chosen or found[0].path, warn)
     ct = select_ct(inventory.ct_images, structure_set, warn)
     return Patient(inventory, structure_set, ct, build_structures(structure_set, ct, warn))

@@ -1,8 +1,7 @@
 """A planning run: the only place that knows the order of the stages."""
 
 import hashlib
-from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,231 +10,212 @@ from numpy.typing import NDArray
 
 from dicom_io import InputError
 from dicom_io._write_dose import quantise
-from pipeline._beamlets.influence import Influence, Reading
-from pipeline._beamlets.load import load_beamlets
-from pipeline._engine.calculate import calculate_beamlets
-from pipeline._evaluation.region import ContourRegion
-from pipeline._evaluation.score import ScoredPlan, lay_on_grid, score_plan, warn_if_uncovered
-from pipeline._findings import Findings
-from pipeline._options import SolverOptions
+from pipeline._assessment import Assessor
+from pipeline._beamlets.influence import Influence
+from pipeline._evaluation.score import ScoredPlan
+from pipeline._evaluation.verdict import judge
+from pipeline._findings import Findings, Gain
+from pipeline._inputs import Inputs, read_inputs
 from pipeline._parallel import Workers
-from pipeline._patient import BEAMLETS, PRESCRIPTION, RESULTS, Patient, find_dicom, read_patient
-from pipeline._prescription.document import prescription_from, read_prescription
-from pipeline._prescription.model import Prescription
+from pipeline._prescription.from_reference import goals_from, structures_by_type
+from pipeline._prescription.model import Metric
+from pipeline._prescription.wording import word_goal
+from pipeline._prescription.writing import prescription_text
 from pipeline._progress import Progress
-from pipeline._report.write import write_report
+from pipeline._references import Reference
+from pipeline._request import PlanRequest
+from pipeline._results.anonymous import Scrubber
 from pipeline._results.dicom import write_dicom
-from pipeline._results.folder import check_writable, staged
-from pipeline._results.record import write_record
+from pipeline._results.folder import own_files, staged
+from pipeline._results.missed_regions import write_missed_regions
 from pipeline._results.weights import write_weights
-from pipeline._run_beamlets import prescribed_settings
+from pipeline._run_beamlets import obtain_beamlets
+from pipeline._run_compare import REPORT_NAMES, assess, write_findings
 from pipeline._solver.choose import check_reach, find_weights
-from pipeline._solver.problem import pose
-from pipeline._structures.lookup import resolve_names
+from pipeline._solver.problem import Problem, pose
 
-_FILES = (
-    "rtdose.dcm",
-    "rtplan.dcm",
-    "weights.csv",
-    "report.html",
-    "dvh.csv",
-    "dvh.png",
-    "result.json",
-)
-
-
-@dataclass(frozen=True)
-class PlanRequest:
-    patient_dir: Path
-    options: SolverOptions
-    prescription: Path | Mapping[str, Any] | None = None
-    beamlets: Path | Callable[[Reading], Influence] | None = None
-    out: Path | None = None
-
-    @property
-    def out_dir(self) -> Path:
-        return self.out or self.patient_dir / RESULTS
+_DERIVED_GOALS = "prescription_from_reference.toml"
+_NAMES = ("rtdose.dcm", "rtplan.dcm", "rtstruct.dcm", "weights.csv", *REPORT_NAMES)
+_HOT_SPOT = 1.2
+_IDEAL_FLUENCE = "This photon plan is ideal fluence, with no leaf sequencing."
 
 
 def run_plan(request: PlanRequest, progress: Progress) -> Findings:
-    with Workers(request.options.threads) as workers:
+    with Workers(request.threads) as workers:
         return _run(request, progress, workers)
 
 
 def _run(request: PlanRequest, progress: Progress, workers: Workers) -> Findings:
-    warn, beamlets = progress.warn, request.beamlets or request.patient_dir / BEAMLETS
-    given = [path for path in (beamlets, request.prescription) if isinstance(path, Path)]
+    warn, derive = progress.warn, request.goals_from_reference
     with progress.stage("import", "Reading the patient"):
-        inventory = find_dicom(request.patient_dir, given, warn)
-        patient = read_patient(request.patient_dir, inventory, warn)
-        prescription = _prescription(request)
-        named = resolve_names(prescription, patient.structures)
-        check_writable(request.out_dir, _FILES, [*patient.paths, *given])
-        if isinstance(beamlets, Path) and request.out_dir.resolve().is_relative_to(
-            beamlets.resolve()
-        ):
-            raise InputError(
-                f"{request.out_dir}: this is among the beamlets. Choose another --out."
-            )
+        names = (*_NAMES, _DERIVED_GOALS) if derive else _NAMES
+        inputs = read_inputs(request, names, warn, needs_goals=not derive, needs_dose=derive)
+        if derive:
+            inputs = _with_goals_from_reference(request, inputs, workers, progress)
+        patient, prescription = inputs.patient, inputs.prescription
+        assessor = Assessor(patient, prescription, workers, warn)
+        if request.equal_coverage:
+            assessor.main_target("--equal-coverage")
 
-    influence = _beamlets(request, patient, prescription, progress, workers)
+    influence = obtain_beamlets(request, patient, prescription, progress, workers)
     patient.require_same_frame(influence.source, influence.frame_uid)
 
     with progress.stage("rasterize", "Rasterizing the structures"):
-        regions = lay_on_grid(patient.structures, influence.grid)
+        grid = influence.grid
         problem = pose(
-            influence.matrix, influence.grid, prescription, patient.structures, named, regions
+            influence.matrix,
+            grid,
+            prescription,
+            patient.structures,
+            assessor.named,
+            assessor.regions(grid),
         )
         check_reach(problem, influence.source, workers)
-        warn_if_uncovered(regions, "the beamlets' dose grid", warn)
 
     solution = find_weights(problem, request.options, workers, progress)
 
-    with progress.stage("evaluate", "Scoring the dose"):
-        dose_gy = influence.matrix.dose(solution.weights, workers)
-        stored = quantise(dose_gy.reshape(influence.grid.shape_zyx))
-        plan = score_plan(
-            "DVSF", stored.dose_gy, influence.grid, regions, prescription.goals, named, workers
-        )
-        targets_gy = prescription.targets_gy({name: s.volume_cc for name, s in named.items()})
-        plans, facts = [plan], _facts(influence, prescription)
-        if influence.given_plan:
-            target = (
-                regions[named[max(targets_gy, key=targets_gy.__getitem__)].name]
-                if targets_gy
-                else None
-            )
-            label, given_gy, facts["Plan weights"] = _given_plan(influence, plan, target, workers)
-            plans.append(
-                score_plan(
-                    label, given_gy, influence.grid, regions, prescription.goals, named, workers
-                )
-            )
-        findings = Findings(
-            study=patient.study,
-            structures=patient.structures,
-            named=named,
-            targets_gy={named[name].name: dose_gy for name, dose_gy in targets_gy.items()},
-            fractions=prescription.fractions,
-            plans=tuple(plans),
-            ct=None,
-            solution=solution,
-            facts=facts,
-            warnings=(),
-        )
+    with progress.stage("evaluate", "Scoring the doses"):
+        new = _on_our_beamlets("DVSF", solution.weights, influence, workers)
+        stored = quantise(new.dose_gy)
+        new = replace(new, dose_gy=stored.dose_gy)
+        doses = [new, *inputs.references, *_given_plan(influence, new, assessor, workers)]
+        findings = assess(request, inputs, assessor, doses)
+        findings = replace(findings, solution=solution, facts=findings.facts | _facts(influence))
+        if solution.untightened is not None:
+            before = _on_our_beamlets("DVSF", solution.untightened, influence, workers)
+            findings = replace(findings, gains=_gains(problem, assessor, before, findings.plans[0]))
+        _warn_of_hot_spot(findings, progress)
 
-    with staged(request.out_dir) as folder:
+    # The derived prescription is there to be edited, and an earlier result may be today's input.
+    out, kept = request.out_dir, {path.resolve() for path in inputs.paths}
+    outdated = [n for n in own_files(out) - {_DERIVED_GOALS} if (out / n).resolve() not in kept]
+    with staged(out, outdated) as folder:
         with progress.stage("export", "Writing the DICOM files"):
             write_dicom(folder, patient, findings, stored, influence)
-            write_weights(folder / "weights.csv", solution.weights, influence)
-            provenance = {
-                "options": asdict(replace(request.options, threads=workers.count)),
-                "inputs": _inputs(patient, influence, prescription),
+            write_missed_regions(folder, patient, findings, warn)
+            files = list(influence.names)
+            if request.anonymous:
+                files = Scrubber(patient.study, request.patient_dir)(files)
+            write_weights(folder / "weights.csv", solution.weights, influence, files)
+            if derive:
+                text = prescription_text(
+                    prescription, "Goals read off the reference dose. Edit at will."
+                )
+                (folder / _DERIVED_GOALS).write_text(text, encoding="utf-8")
+            options = {
+                **asdict(request.options),
+                "threads": workers.count,
+                "goals_from_reference": derive,
             }
-        with progress.stage("report", "Writing the report"):
-            ct = patient.ct_for_display(warn)
-            findings = replace(findings, ct=ct, warnings=tuple(progress.warnings))
-            write_report(findings, folder)
-        write_record(
-            folder, findings, {**progress.seconds, "total": progress.elapsed_s}, provenance
+            more = {"options": options, "inputs": {"beamlets": _identity(influence)}}
+        return write_findings(folder, request, inputs, findings, progress, more)
+
+
+def _with_goals_from_reference(
+    request: PlanRequest, inputs: Inputs, workers: Workers, progress: Progress
+) -> Inputs:
+    if not inputs.references:
+        raise InputError(
+            f"{request.patient_dir}: there is no reference dose to take goals from. Export an "
+            "RTDOSE into this folder, or name one with --reference."
         )
-    return findings
-
-
-def _prescription(request: PlanRequest) -> Prescription:
-    if isinstance(request.prescription, Mapping):
-        prescription = prescription_from(request.prescription, "the prescription")
+    reference, base, patient = inputs.references[0], inputs.prescription, inputs.patient
+    if len(inputs.references) > 1:
+        progress.warn(f"The goals come from the first of several references, {reference.label}.")
+    assessor = Assessor(patient, base, workers, progress.warn)
+    dvhs = assessor.score(reference).dvhs
+    if base.goals:
+        lower = {goal.structure for goal in base.goals if not goal.upper} | set(base.prescribed_gy)
+        is_target = {name: name in lower for name in base.structure_names}
+        dvhs = {name: dvhs[structure.name] for name, structure in assessor.named.items()}
     else:
-        prescription = read_prescription(request.prescription or request.patient_dir / PRESCRIPTION)
-    prescription.require_goals()
-    return prescription
+        is_target = structures_by_type(patient.structures, str(patient.structure_set.path))
+    derived = goals_from(base, is_target, dvhs, float(reference.dose_gy.max()))
+    source = f"from {reference.label}".replace("/", " ").replace("\\", " ")
+    derived = replace(derived, source=source, fractions=base.fractions or reference.fractions)
+    derived.require_goals()
+    return replace(inputs, prescription=derived)
 
 
-def _beamlets(
-    request: PlanRequest,
-    patient: Patient,
-    prescription: Prescription,
-    progress: Progress,
-    workers: Workers,
-) -> Influence:
-    source = request.beamlets or request.patient_dir / BEAMLETS
-    stored = request.beamlets is not None or any((request.patient_dir / BEAMLETS).glob("[!.]*"))
-    calculate = bool(prescription.engine.beams) and not stored
-    title = "Calculating the beamlets" if calculate else "Reading the beamlets"
-    with progress.stage("beamlets", title) as advance:
-        reading = Reading(workers, progress.warn, advance)
-        if calculate:
-            return calculate_beamlets(patient, prescribed_settings(prescription, patient), reading)
-        influence = load_beamlets(source, reading) if isinstance(source, Path) else source(reading)
-    listed = sorted(
-        (beam.gantry_deg % 360, beam.couch_deg % 360) for beam in prescription.engine.beams
-    )
-    found = (
-        sorted((b.gantry_deg, b.couch_deg) for b in influence.spots.beams)
-        if influence.spots
-        else []
-    )
-    if listed and listed != found:
-        progress.warn(
-            f"The prescription's [[beams]] were not used, because there are beamlets in "
-            f"{Path(influence.source).name}. Move those away to have new ones calculated."
-        )
-    return influence
+def _on_our_beamlets(
+    label: str, weights: NDArray[np.float64], influence: Influence, workers: Workers
+) -> Reference:
+    dose_gy = influence.matrix.dose(weights, workers).reshape(influence.grid.shape_zyx)
+    radiations = {beam.radiation for beam in influence.spots.beams} if influence.spots else set()
+    notes = [_IDEAL_FLUENCE] if "photons" in radiations else []
+    if not radiations:
+        notes = [
+            "If the beamlets are photons, this plan is ideal fluence, with no leaf sequencing."
+        ]
+    return Reference(label, (), influence.grid, dose_gy, influence.rbe is not None, tuple(notes))
 
 
 def _given_plan(
-    influence: Influence, new: ScoredPlan, target: ContourRegion | None, workers: Workers
-) -> tuple[str, NDArray[np.float32], str]:
-    """The label and dose of the weights that came with the spots, and how they were scaled."""
+    influence: Influence, new: Reference, assessor: Assessor, workers: Workers
+) -> list[Reference]:
+    """The weights that came with the spots, if any did."""
     given = influence.given_plan
-    assert given is not None
-    dose_gy = influence.matrix.dose(given.weights, workers).reshape(influence.grid.shape_zyx)
-    note = "The plan's own spot weights on our beamlets."
-    if not given.absolute:
-        medians_gy = [
-            (target.dvh(each).dose_gy_at(target.volume_cc / 2) if target else None) or 0.0
-            for each in (new.dose_gy, dose_gy)
-        ]
-        factor = medians_gy[0] / medians_gy[1] if all(medians_gy) else 1.0
-        dose_gy *= np.float32(factor)
-        note += (
-            " They are in monitor units, whose size is the clinic's own, so the dose was scaled "
-            f"by {factor:.4g} to give the target the same D50% as DVSF does."
+    if given is None:
+        return []
+    dose = _on_our_beamlets(f"{given.label} on our beamlets", given.weights, influence, workers)
+    notes = ["These are that plan's own spot weights, with our dose model."]
+    if given.absolute or not assessor.targets_gy:
+        return [replace(dose, notes=tuple(notes))]
+    notes.append("They came in monitor units, whose size is the clinic's own.")
+    return [assessor.matched(replace(dose, notes=tuple(notes)), new, fraction=0.5)]
+
+
+def _gains(
+    problem: Problem, assessor: Assessor, before: Reference, after: ScoredPlan
+) -> tuple[Gain, ...]:
+    """Each organ's mean dose, and its dose at each goal's volume."""
+    gains = {}
+    targets = {goal.structure for goal in problem.prescription.goals if not goal.upper}
+    for name in (name for name in problem.regions if name not in targets):
+        own_name = assessor.named[name].name
+        dvhs = problem.regions[name].dvh(before.dose_gy), after.dvhs[own_name]
+        gains[name, "Dmean"] = Gain(own_name, "Dmean", dvhs[0].mean_gy, dvhs[1].mean_gy)
+        for goal in (goal for goal in problem.prescription.goals if goal.structure == name):
+            as_dose = replace(goal, metric=Metric.DOSE_AT_VOLUME) if goal.unit != "Gy" else goal
+            metric = word_goal(as_dose).split()[0]
+            old_gy, new_gy = (judge(as_dose, dvh).achieved for dvh in dvhs)
+            gains[name, metric] = Gain(own_name, metric, old_gy, new_gy)
+    return tuple(gains.values())
+
+
+def _warn_of_hot_spot(findings: Findings, progress: Progress) -> None:
+    highest_gy, full_gy = (
+        findings.plans[0].dose_gy.max(),
+        max(findings.targets_gy.values(), default=0),
+    )
+    if 0 < _HOT_SPOT * full_gy < highest_gy:
+        progress.warn(
+            f"The new plan's hottest voxel has {highest_gy:.3g} Gy, {highest_gy / full_gy:.0%} of "
+            "the prescribed dose. To forbid that, give the body a Dmax goal."
         )
-    return f"{given.label} (its weights, our beamlets)", dose_gy, note
 
 
-def _facts(influence: Influence, prescription: Prescription) -> dict[str, str]:
+def _facts(influence: Influence) -> dict[str, str]:
     facts = {
-        "Prescription": Path(prescription.source).name,
         "Beamlets": f"{influence.matrix.column_count:,} ({influence.kind})",
         "Dose grid": str(influence.grid),
     }
     if influence.notes:
         facts["Dose model"] = " ".join(influence.notes)
     if influence.rbe is not None:
-        facts["Dose"] = f"RBE-weighted, as the beamlets declare (factor {influence.rbe:g})"
+        facts["Dose"] = f"RBE-weighted (the beamlets were multiplied by {influence.rbe:g})"
     return facts
 
 
-def _inputs(patient: Patient, influence: Influence, prescription: Prescription) -> dict[str, Any]:
+def _identity(influence: Influence) -> dict[str, Any]:
     digest = hashlib.sha256()
     for array in influence.matrix.arrays:
         digest.update(array.data)
     return {
-        "frame_of_reference_uid": patient.study.frame_uid,
-        "ct_series_uid": patient.ct.series_uid if patient.ct else None,
-        "structure_set_uid": patient.structure_set.uid,
-        "prescription": {
-            "file": Path(prescription.source).name,
-            "published": {name: asdict(p) for name, p in prescription.paper_parameters.items()},
-        },
-        "beamlets": {
-            "file": Path(influence.source).name,
-            "kind": influence.kind,
-            "count": influence.matrix.column_count,
-            "nonzeros": len(influence.matrix.values),
-            "rbe": influence.rbe,
-            "matrix_sha256": digest.hexdigest(),
-        },
+        "file": Path(influence.source).name,
+        "kind": influence.kind,
+        "count": influence.matrix.column_count,
+        "nonzeros": len(influence.matrix.values),
+        "rbe": influence.rbe,
+        "matrix_sha256": digest.hexdigest(),
     }

@@ -1,18 +1,20 @@
-"""A `beamlets` run."""
+"""Getting beamlets: a `beamlets` run, and the beamlets of a planning run."""
 
 from dataclasses import replace
 from pathlib import Path
 
 from dicom_io import InputError
 from pipeline._beamlets.influence import Influence, Reading
+from pipeline._beamlets.load import load_beamlets
 from pipeline._beamlets.native import MANIFEST, write_native
 from pipeline._engine.calculate import calculate_beamlets
 from pipeline._engine.settings import EngineSettings
 from pipeline._parallel import Workers
-from pipeline._patient import PRESCRIPTION, Patient, find_dicom, read_patient
+from pipeline._patient import Patient, find_dicom, read_patient
 from pipeline._prescription.document import read_prescription
 from pipeline._prescription.model import Prescription
 from pipeline._progress import Progress
+from pipeline._request import BEAMLETS, PRESCRIPTION, PlanRequest
 from pipeline._results.folder import check_writable, own_files, staged
 from pipeline._structures.lookup import resolve_names
 
@@ -40,7 +42,7 @@ def run_beamlets(
                     f"{folder}: there are no beams. Give --target and --gantry, or --from-plan, "
                     f"or list [[beams]] in {PRESCRIPTION}."
                 )
-            settings = prescribed_settings(prescription, patient)
+            settings = _prescribed_settings(prescription, patient)
         try:
             settings = replace(settings, **given)
         except ValueError as error:
@@ -58,7 +60,7 @@ def run_beamlets(
     return influence
 
 
-def prescribed_settings(prescription: Prescription, patient: Patient) -> EngineSettings:
+def _prescribed_settings(prescription: Prescription, patient: Patient) -> EngineSettings:
     """A beam that names no target covers all of the prescription's."""
     named = resolve_names(prescription, patient.structures)
     targets = tuple(prescription.targets_gy({name: s.volume_cc for name, s in named.items()}))
@@ -68,3 +70,35 @@ def prescribed_settings(prescription: Prescription, patient: Patient) -> EngineS
             f'{prescription.source}: a beam has no target. Add a line such as target = "CTV".'
         )
     return replace(prescription.engine, beams=beams)
+
+
+def obtain_beamlets(
+    request: PlanRequest,
+    patient: Patient,
+    prescription: Prescription,
+    progress: Progress,
+    workers: Workers,
+) -> Influence:
+    source = request.beamlets or request.patient_dir / BEAMLETS
+    stored = request.beamlets is not None or any((request.patient_dir / BEAMLETS).glob("[!.]*"))
+    calculate = bool(prescription.engine.beams) and not stored
+    title = "Calculating the beamlets" if calculate else "Reading the beamlets"
+    with progress.stage("beamlets", title) as advance:
+        reading = Reading(workers, progress.warn, advance)
+        if calculate:
+            return calculate_beamlets(patient, _prescribed_settings(prescription, patient), reading)
+        influence = load_beamlets(source, reading) if isinstance(source, Path) else source(reading)
+    listed = sorted(
+        (beam.gantry_deg % 360, beam.couch_deg % 360) for beam in prescription.engine.beams
+    )
+    found = (
+        sorted((b.gantry_deg, b.couch_deg) for b in influence.spots.beams)
+        if influence.spots
+        else []
+    )
+    if listed and listed != found:
+        progress.warn(
+            f"The prescription's [[beams]] were not used, because there are beamlets in "
+            f"{Path(influence.source).name}. Move those away to have new ones calculated."
+        )
+    return influence

@@ -25,7 +25,10 @@ def test_the_exported_dose_is_the_matrix_times_the_weights(patient, capsys):
     record = phantom.record(out)
     assert (status, record["status"], record["solver"]["stop"]) == (3, "missed", "cycle_limit")
     assert "MISSED" in capsys.readouterr().out
-    assert {path.name for path in out.iterdir()} == {"result.json", *record["files"]}
+    assert {path.relative_to(out).as_posix() for path in out.rglob("*.*")} == {
+        "result.json",
+        *record["files"],
+    }
     assert before.items() <= phantom.snapshot(patient).items()
 
     dose = pydicom.dcmread(out / "rtdose.dcm")

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicom_io import Grid
-from dicom_io._errors import Warn
 from pipeline._evaluation.dvh import Dvh
 from pipeline._evaluation.indices import Indices
 from pipeline._evaluation.region import ContourRegion
@@ -44,14 +43,6 @@ def lay_on_grid(structures: Sequence[Structure], grid: Grid) -> dict[str, Contou
     return {each.name: ContourRegion(each.shape, grid) for each in structures if each.shape.slabs}
 
 
-def warn_if_uncovered(regions: Mapping[str, ContourRegion], grid_name: str, warn: Warn) -> None:
-    for name, region in regions.items():
-        if region.covered_share < 1:
-            outside = 100 * (1 - region.covered_share)
-            share = f"{outside:.1f}%" if outside >= 0.05 else "Under 0.1%"
-            warn(f"{share} of {name} is outside {grid_name}. That part counts as 0 Gy.")
-
-
 def score_plan(
     label: str,
     dose_gy: NDArray[np.float32],
@@ -66,3 +57,17 @@ def score_plan(
     dvhs = dict(zip(regions, curves, strict=True))
     verdicts = tuple(judge(goal, dvhs[named[goal.structure].name]) for goal in goals)
     return ScoredPlan(label, grid, dose_gy, dvhs, verdicts)
+
+
+def uncovered_warning(
+    name: str, region: ContourRegion, grid_name: str, dvh: Dvh | None = None
+) -> str:
+    """Empty if the whole structure is inside the grid."""
+    if region.covered_share == 1:
+        return ""
+    outside = 100 * (1 - region.covered_share)
+    share = f"{outside:.1f}%" if outside >= 0.05 else "Under 0.1%"
+    warning = f"{share} of {name} is outside {grid_name}. That part counts as 0 Gy."
+    if dvh is not None and region.covered_share > 0.001 and outside >= 1:
+        warning += f" The part inside has a mean of {dvh.mean_gy / region.covered_share:.3g} Gy."
+    return warning

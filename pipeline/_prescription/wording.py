@@ -43,3 +43,17 @@ def parse_goal(structure: str, text: str, priority: int | None = None) -> Goal:
         raise ValueError(f'the goal "{text}" speaks of more than 100% of the volume. Correct it.')
     upper = match["side"] == "<"
     return Goal(structure, text, metric, upper, dose[0], *volume, priority)
+
+
+def word_goal(goal: Goal) -> str:
+    """The goal in its plainest spelling, with every unit."""
+    side, dose = "<=" if goal.upper else ">=", _plain(goal.dose_gy)
+    volume = _plain(goal.volume)
+    if goal.metric is Metric.VOLUME_AT_DOSE:
+        return f"V{dose}Gy {side} {volume}{'%' if goal.volume_unit == '%' else ' cc'}"
+    at = f"{volume}{goal.volume_unit}" if goal.metric is Metric.DOSE_AT_VOLUME else ""
+    return f"{goal.metric.value}{at} {side} {dose} Gy"
+
+
+def _plain(number: float) -> str:
+    return f"{number:.9f}".rstrip("0").rstrip(".")

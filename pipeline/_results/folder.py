@@ -20,16 +20,20 @@ def own_files(folder: Path, name_of_record: str = RECORD) -> set[str]:
     try:
         record = json.loads((folder / name_of_record).read_text(encoding="utf-8"))
         if PRODUCT in record["versions"]:
-            return {
-                name_of_record,
-                *(name for name in record["files"] if Path(name).name == name),
-            } - {
-                "",
-                "..",
-            }
+            return {name_of_record, *filter(_stays_inside, record["files"])}
     except (OSError, ValueError, KeyError, TypeError):
         pass
     return set()
+
+
+def files_in(folder: Path) -> list[str]:
+    return sorted(
+        path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()
+    )
+
+
+def _stays_inside(name: str) -> bool:
+    return bool(Path(name).parts) and not Path(name).anchor and ".." not in Path(name).parts
 
 
 def check_writable(out: Path, names: Collection[str], inputs: Collection[Path]) -> None:
@@ -41,6 +45,8 @@ def check_writable(out: Path, names: Collection[str], inputs: Collection[Path]) 
         raise InputError(f"{existing}: this folder is read-only. Choose another with --out.")
     replaced = {(out / name).resolve() for name in names}
     for path in inputs:
+        if path.is_dir() and out.resolve().is_relative_to(path.resolve()):
+            raise InputError(f"{out}: this is within the input {path}. Choose another --out.")
         if not replaced.isdisjoint([path.resolve(), *path.resolve().parents]):
             raise InputError(f"{path}: the results would replace this input. Choose another --out.")
 
@@ -72,19 +78,21 @@ def staged(out: Path, outdated: Collection[str] = (), record: str = RECORD) -> I
 
 def _swap_in(staging: Path, out: Path, outdated: Collection[str], record: str) -> None:
     # The record leaves first and arrives last, so it never stands beside files of another run.
-    new = sorted((path.name for path in (staging / "new").iterdir()), key=record.__eq__)
+    new = sorted(files_in(staging / "new"), key=record.__eq__)
     old = sorted({*new, *outdated}, key=record.__ne__)
     (staging / "old").mkdir()
-    moves = [(out / name, staging / "old" / name) for name in old if os.path.lexists(out / name)]
+    moves = [(out / name, staging / "old" / name) for name in old if (out / name).is_file()]
     moves += [(staging / "new" / name, out / name) for name in new]
     started = 0
     try:
         for source, destination in moves:
             started += 1
+            destination.parent.mkdir(exist_ok=True)
             source.replace(destination)
     except BaseException:
         for source, destination in reversed(moves[:started]):
             if not os.path.lexists(source):
                 destination.replace(source)
+        shutil.rmtree(staging / "old", ignore_errors=True)
         raise
     shutil.rmtree(staging / "old", ignore_errors=True)

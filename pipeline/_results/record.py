@@ -2,7 +2,8 @@
 
 import json
 import platform
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from dicom_io._version import VERSION
 from pipeline._evaluation.score import ScoredPlan
 from pipeline._evaluation.verdict import Verdict, statistics
 from pipeline._findings import RESEARCH_ONLY, Findings
-from pipeline._results.folder import PRODUCT, RECORD
+from pipeline._results.folder import PRODUCT, RECORD, files_in
 from pipeline._solver.solution import Solution
 
 FORMAT = 1
@@ -19,9 +20,13 @@ _LIBRARIES = ("numpy", "scipy", "numba", "pydicom")
 
 
 def write_record(
-    folder: Path, findings: Findings, seconds: Mapping[str, float], provenance: Mapping[str, Any]
+    folder: Path,
+    findings: Findings,
+    seconds: Mapping[str, float],
+    provenance: Mapping[str, Any],
+    staying: Sequence[str],
 ) -> None:
-    """Write it last: it lists the other files in `folder`."""
+    """Write it last: it lists the other files in `folder`, and those `staying` beside them."""
     solution = findings.solution
     conflicts = solution.distinct_conflicts if solution else []
     verdicts = {verdict.goal: verdict for verdict in findings.plans[0].verdicts}
@@ -39,7 +44,17 @@ def write_record(
             }
             for each in conflicts
         ],
-        "gamma": [],
+        "gamma": [
+            {
+                "plans": [each.plan.label, each.reference.label],
+                "criteria": gamma.criteria,
+                "pass_percent": gamma.pass_percent,
+                "uncovered_percent": gamma.uncovered_percent,
+            }
+            for each in findings.comparisons
+            for gamma in each.gammas
+        ],
+        "tightening": None if findings.gains is None else [asdict(gain) for gain in findings.gains],
         "solver": _solver(solution) if solution else None,
         "prescribed_gy": findings.targets_gy,
         "fractions": findings.fractions,
@@ -51,7 +66,7 @@ def write_record(
             **{name: metadata.version(name) for name in _LIBRARIES},
         },
         **provenance,
-        "files": sorted(path.name for path in folder.iterdir()),
+        "files": [*files_in(folder), *staying],
     }
     text = json.dumps(record, indent=2, allow_nan=False)
     (folder / RECORD).write_text(text + "\n", encoding="utf-8")
@@ -62,6 +77,10 @@ def _plan(plan: ScoredPlan) -> dict[str, Any]:
         "label": plan.label,
         "goals": [_goal(verdict) for verdict in plan.verdicts],
         "structures": {name: statistics(dvh) for name, dvh in plan.dvhs.items()},
+        "indices": asdict(plan.indices),
+        "stored": plan.stored,
+        "rbe_weighted": plan.effective,
+        "notes": list(plan.notes),
     }
 
 

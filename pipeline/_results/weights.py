@@ -11,13 +11,15 @@ from pipeline._beamlets.influence import Influence
 from pipeline._report.tables import write_csv
 
 
-def write_weights(path: Path, weights: NDArray[np.float64], influence: Influence) -> None:
+def write_weights(
+    path: Path, weights: NDArray[np.float64], influence: Influence, names: Sequence[str]
+) -> None:
     columns: dict[str, Sequence[Any]] = {
         "beamlet": range(1, len(weights) + 1),
         "weight": weights.tolist(),
     }
-    if influence.names:
-        columns["file"] = influence.names
+    if names:
+        columns["file"] = names
     if spots := influence.spots:
         columns["beam"] = (spots.beam_index + 1).tolist()
         columns["gantry_deg"] = [spots.beams[index].gantry_deg for index in spots.beam_index]

@@ -11,6 +11,7 @@ from pipeline._options import SolverOptions
 from pipeline._parallel import Workers
 from pipeline._progress import Progress
 from pipeline._solver.accelerated.solve import solve_accelerated
+from pipeline._solver.accelerated.tighten import organs_by_rank, tighten
 from pipeline._solver.matrix import Rows
 from pipeline._solver.problem import Problem
 from pipeline._solver.published import DEFAULT_CYCLES, solve_published
@@ -54,4 +55,9 @@ def find_weights(
                 return Stop.TIME_LIMIT
             return Stop.CYCLE_LIMIT if cycles == most_cycles else None
 
-        return (solve_published if published else solve_accelerated)(problem, workers, on_cycle)
+        solution = (solve_published if published else solve_accelerated)(problem, workers, on_cycle)
+        if options.tighten and solution.stop in (Stop.GOALS_MET, Stop.STALLED):
+            if not organs_by_rank(problem):
+                progress.warn("Nothing was tightened: no structure has only upper goals.")
+            solution = tighten(problem, solution, workers, on_cycle)
+        return solution

@@ -42,6 +42,8 @@ class Solution:
     history_spare_gy: NDArray[np.float64]
     """A row per entry of `history_cycles` and a column per goal: the solver's own estimate."""
     conflicts: tuple[Conflict, ...] = ()
+    untightened: NDArray[np.float64] | None = None
+    """The weights before tightening, if that was done."""
 
     @property
     def distinct_conflicts(self) -> list[Conflict]:

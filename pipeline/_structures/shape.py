@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from dicom_io import Grid
 from pipeline._parallel import kernel
 
 # Extra scan lines per slab. They only matter where contours cross each other.
@@ -64,6 +65,16 @@ class Shape:
                 [*corners_mm.max(axis=0), max(slab.high_z_mm for slab in self.slabs)],
             ]
         )
+
+
+def box_round(grid: Grid) -> Shape:
+    (x0, x1), (y0, y1), (z0, z1) = (
+        grid.centres_mm(axis)[[0, -1]] + np.array([-0.5, 0.5]) * grid.spacing_xyz_mm[axis]
+        for axis in range(3)
+    )
+    return Shape(
+        (Slab(z0, z1, outline_edges([np.array([(x0, y0), (x1, y0), (x1, y1), (x0, y1)])])),)
+    )
 
 
 def outline_edges(polygons_xy_mm: Sequence[NDArray[np.float64]]) -> NDArray[np.float64]:

@@ -12,8 +12,6 @@ from pipeline._solver.accelerated.workspace import Limits, Plan, StoppedEarly, W
 from pipeline._solver.problem import OnCycle, Problem
 from pipeline._solver.solution import Conflict, Solution, Stop
 
-# A missed goal may slip by this share of the reference dose, or lower ranks would have no room.
-_ROOM = 0.001
 _FEW_BEAMLETS, _RESTARTS = 100, 5
 
 
@@ -66,8 +64,7 @@ class _Ranking:
         kept: dict[int, float] = {}
         for rank in self._work.problem.prescription.ranks:
             plan = self._add_rank(kept, rank, plan)
-            room_gy = _ROOM * self._work.scale.dose_gy
-            kept |= {g: plan.shortfall_gy(g) + room_gy * (plan.shortfall_gy(g) > 0) for g in rank}
+            kept |= self._work.as_reached(plan, rank)
         return plan
 
     def _meet_all(self, start: Plan) -> Plan | None:

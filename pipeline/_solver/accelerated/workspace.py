@@ -1,6 +1,6 @@
 """What all descents on one problem share: its sets, its steering, and the best plan so far."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +13,9 @@ from pipeline._solver.accelerated.terms import Scale, make_term
 from pipeline._solver.matrix import Rows
 from pipeline._solver.problem import OnCycle, Problem
 from pipeline._solver.solution import Stop
+
+# A missed goal may slip by this share of the reference dose, or lower ranks would have no room.
+_ROOM = 0.001
 
 Limits = Mapping[int, float]
 """Goals to keep, by their place in the prescription, each with the Gy that it may fall short."""
@@ -87,6 +90,11 @@ class Workspace:
         if self.best is None or self._merit(plan) <= self._merit(self.best):
             self.best = plan
         return plan
+
+    def as_reached(self, plan: Plan, goals: Iterable[int]) -> dict[int, float]:
+        """Limits that keep these goals as near as they are in the plan."""
+        room_gy = _ROOM * self.scale.dose_gy
+        return {goal: (gy := plan.shortfall_gy(goal)) and gy + room_gy for goal in goals}
 
     def count_cycle(self, x: NDArray[np.float64], spare_gy: Mapping[int, float]) -> None:
         self.history_gy.append([spare_gy.get(goal, np.nan) for goal in range(len(self.goals))])

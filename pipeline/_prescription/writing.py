@@ -1,0 +1,38 @@
+"""A prescription as TOML that a person can edit."""
+
+import json
+import re
+
+from pipeline._prescription.document import FORMAT
+from pipeline._prescription.model import Goal, Prescription
+
+
+def toml_key(name: str) -> str:
+    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _quoted(name)
+
+
+def prescription_text(prescription: Prescription, comment: str) -> str:
+    """The goals and what they rest on. Beams and solver parameters are left out."""
+    lines = [f"# {' '.join(comment.split())}", f"format = {FORMAT}"]
+    if prescription.fractions:
+        lines.append(f"fractions = {prescription.fractions}")
+    if prescription.prescribed_gy:
+        doses = (
+            f'{toml_key(name)} = "{gy:.10g} Gy"' for name, gy in prescription.prescribed_gy.items()
+        )
+        lines.append(f"prescribed = {{ {', '.join(doses)} }}")
+    lines += ["", "[goals]"]
+    for name in dict.fromkeys(goal.structure for goal in prescription.goals):
+        own = (f"    {_entry(goal)}," for goal in prescription.goals if goal.structure == name)
+        lines += [f"{toml_key(name)} = [", *own, "]"]
+    return "\n".join(lines) + "\n"
+
+
+def _entry(goal: Goal) -> str:
+    if goal.priority is None:
+        return _quoted(goal.text)
+    return f"{{ goal = {_quoted(goal.text)}, priority = {goal.priority} }}"
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
