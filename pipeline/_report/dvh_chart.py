@@ -18,7 +18,7 @@ from pipeline._prescription.model import Metric
 from pipeline._report.colours import Ink
 from pipeline._report.dvh_table import highest_dose_gy
 from pipeline._report.figures import KeyEntry, chart
-from pipeline._report.units import dose_unit, shared_unit
+from pipeline._report.units import dose_unit, plan_title, shared_unit
 
 _PLAN_DASHES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (7, 2)), (0, (4, 1, 1, 1, 1, 1)))
 # Dashes tell plans apart, so structures that share a colour differ by small marks.
@@ -163,7 +163,7 @@ def _key(findings: Findings, inks: Mapping[str, Ink]) -> list[KeyEntry]:
     key = [(Line2D([], [], **_curve_style(ink)), name) for name, ink in inks.items()]
     if len(findings.plans) > 1:
         key += [
-            (Line2D([], [], color=_GREY, linestyle=dashes), f"{plan.label}, {dose_unit(plan)}")
+            (Line2D([], [], color=_GREY, linestyle=dashes), plan_title(plan))
             for plan, dashes in zip(findings.plans, cycle(_PLAN_DASHES))
         ]
     kinds = {

@@ -18,10 +18,10 @@ from pipeline._report.figures import KeyEntry, add_key, key_height_in, new_figur
 from pipeline._report.maps import GAMMA_SCALE, Scale, difference_scale
 from pipeline._report.scene import Scene
 from pipeline._report.slices import Lines, Slice
-from pipeline._report.units import difference_unit, dose_unit, shared_unit
+from pipeline._report.units import difference_unit, plan_title, shared_unit
 from pipeline._report.wording import pass_rate
 
-_WIDTH_IN, _LEFT_IN, _TITLE_IN, _GAP_IN, _BAR_IN, _WIDEST_PANEL_IN = 8.0, 0.3, 0.6, 0.05, 0.65, 3.0
+_WIDTH_IN, _LEFT_IN, _TITLE_IN, _GAP_IN, _BAR_IN, _WIDEST_PANEL_IN = 8.0, 0.35, 0.6, 0.05, 0.65, 3.0
 
 
 def slice_figures(
@@ -32,7 +32,8 @@ def slice_figures(
     for index, each in enumerate(findings.comparisons):
         washes = [cut.washes[index] for cut in cuts]
         title = f"{each.plan.label} − {each.reference.label}"
-        label = f"Dose difference ({difference_unit(each.plan, each.reference)})"
+        unit = difference_unit(each.plan, each.reference)
+        label = f"Difference ({unit}); clear within ±{scene.difference_limit_gy / 10:g}"
         scale = difference_scale(scene.difference_limit_gy)
         figure = _washes(cuts, [row[:1] for row in washes], [title], scale, label)
         yield f"difference_{index + 1}", figure
@@ -56,7 +57,7 @@ def _isodoses(
         for name, ink in inks.items()
         if any(name in cut.outlines for cut in cuts)
     ]
-    titles = [f"{plan.label}, {dose_unit(plan)}" for plan in findings.plans]
+    titles = [plan_title(plan) for plan in findings.plans]
     figure, rows = _panels(cuts, titles, key_height_in(key), _WIDTH_IN)
     for cut, row in zip(cuts, rows, strict=True):
         for axes, isodoses in zip(row, cut.isodoses, strict=True):
@@ -84,7 +85,14 @@ def _washes(
     bar = figure.add_axes((0.15, _BAR_IN / height_in, 0.7, 0.12 / height_in))
     colours = ScalarMappable(Normalize(scale.low, scale.high), ListedColormap(list(scale.colours)))
     ticks = np.linspace(scale.low, scale.high, 5)
-    figure.colorbar(colours, bar, orientation="horizontal", label=label, ticks=ticks)
+    figure.colorbar(
+        colours,
+        bar,
+        orientation="horizontal",
+        label=label,
+        ticks=ticks,
+        extend="both" if scale.low else "max",
+    )
     return figure
 
 
@@ -101,8 +109,9 @@ def _panels(
         title = textwrap.fill(title, max(int(13 * panel_in), 8), max_lines=2)
         figure.text(x, (top_in + _GAP_IN) / total_in, title, ha="center", va="bottom")
     for cut, height_in in zip(cuts, heights_in, strict=True):
-        x, y = (left_in - 0.1) / width_in, (top_in - height_in / 2) / total_in
-        figure.text(x, y, cut.title, rotation=90, ha="center", va="center", fontsize=8)
+        x, y = (left_in - 0.15) / width_in, (top_in - height_in / 2) / total_in
+        title = cut.title.replace(", ", "\n")
+        figure.text(x, y, title, rotation=90, ha="center", va="center", fontsize=7.5)
         box = (top_in - height_in) / total_in, panel_in / width_in, height_in / total_in
         lefts = [(left_in + pitch_in * column) / width_in for column in range(len(titles))]
         rows.append([_anatomy(figure.add_axes((left, *box)), cut) for left in lefts])
@@ -116,10 +125,10 @@ def _anatomy(axes: Axes, cut: Slice) -> Axes:
     left_mm, top_mm, width_mm, height_mm = cut.view_mm
     axes.set(xlim=(left_mm, left_mm + width_mm), ylim=(top_mm + height_mm, top_mm))
     style: dict[str, Any] = {"color": "white", "transform": axes.transAxes, "va": "center"}
-    places = (0.04, 0.5), (0.96, 0.5), (0.5, 0.95), (0.5, 0.05)
+    places = (0.04, 0.5), (0.96, 0.5), (0.5, 0.93), (0.5, 0.06)
     for side, (x, y) in zip(cut.plane.sides, places, strict=True):
         axes.text(x, y, side, ha="center", fontweight="bold", **style)
-    axes.text(0.04, 0.08, f"{cut.scale_bar_mm} mm", fontsize=7, **style)
+    axes.text(0.04, 0.1, f"{cut.scale_bar_mm} mm", fontsize=7, **style)
     ends = 0.04, 0.04 + cut.scale_bar_mm / width_mm
     axes.add_artist(Line2D(ends, (0.03, 0.03), color="white", transform=axes.transAxes))
     return axes

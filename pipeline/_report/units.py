@@ -14,5 +14,10 @@ def shared_unit(plans: Iterable[ScoredPlan]) -> str:
     return " or ".join(sorted({dose_unit(plan) for plan in plans}))
 
 
+def plan_title(plan: ScoredPlan) -> str:
+    """Marks an RBE-weighted plan where it is drawn among others."""
+    return f"{plan.label}, {dose_unit(plan)}" if plan.effective else plan.label
+
+
 def difference_unit(plan: ScoredPlan, other: ScoredPlan) -> str:
     return " − ".join(dict.fromkeys((dose_unit(plan), dose_unit(other))))

@@ -56,9 +56,11 @@ def build_stacks(
         firsts = [frame_at(each.plane, each.at_mm, 0, detail) for each in focus_slices]
     frames = {each.plane: [first] for each, first in zip(focus_slices, firsts, strict=True)}
     spent_bytes = sum(map(_bytes, firsts))
-    # Coarse steps come first, so running out of room thins the stacks evenly.
+    # Coarse steps come first, so running out of room thins the stacks, far ends first.
     places = [place for plane in frames for place in _places(findings, scene, plane)]
-    for plane, at_mm, step in sorted(places, key=lambda place: -(place[2] & -place[2])):
+    for plane, at_mm, step in sorted(
+        places, key=lambda place: (-(place[2] & -place[2]), abs(place[2]))
+    ):
         frame = frame_at(plane, at_mm, step, detail)
         spent_bytes += _bytes(frame)
         if spent_bytes > budget_bytes:
