@@ -19,6 +19,8 @@ _MARGIN_PER_DEPTH = 0.2
 _MOST_GROWTH, _LEAST_WEIGHT = 3, 1e-3
 # An aim comes back out slowly, or a goal would swing between met and missed.
 _RETREAT, _GROWTH_POWER, _LEAST_GUARD = 0.7, 1.5, 1e-6
+# A goal that will be missed anyway is not worth a hot spot.
+_FIRM_GUARD = 5.0
 _FIRST_BLUR, _LAST_BLUR, _BLUR_DECAY = 0.6, 0.03, 0.92
 _LAST_WINDOW, _WINDOW_DECAY = 0.015, 0.9
 # How hard the goal that is furthest out of reach pulls, and how far ahead its set is aimed.
@@ -34,7 +36,7 @@ class Course:
         self._work, self._wanted, self.rounds = work, list(wanted), 0
         self._terms = {goal: work.terms[goal] for goal in (*limits, *wanted)}
         self._limits = {goal: self._level(goal, gy) for goal, gy in limits.items()}
-        work.steering.strength, work.steering.guard = steering, 1.0
+        work.steering.strength, work.steering.guard = steering, _FIRM_GUARD if wanted else 1.0
         for goal, term in self._terms.items():
             term.weight, term.bias, term.window = 1 / term.unit, 0.0, WIDEST_WINDOW
             term.level = (

@@ -9,8 +9,8 @@ from pipeline._solver.accelerated.workspace import Limits, Plan, Workspace
 _STEERED_ROUNDS, _MOST_ROUNDS, _SCORE_EVERY = 6, 300, 4
 _FAINT_STEERING = 0.1
 # Shares of the reference dose.
-_NEAR_MISS, _NO_GAIN, _CONCESSIONS = 0.005, 0.001, (0.001, 0.004, 0.02)
-_PATIENCE_ROUNDS, _SETTLING_ROUNDS = 8, 12
+_NEAR_MISS, _WIDE_MISS, _NO_GAIN, _CONCESSIONS = 0.005, 0.05, 0.001, (0.001, 0.004, 0.02)
+_PATIENCE_ROUNDS, _SETTLING_ROUNDS = 4, 12
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,8 @@ def approach(
             if plan.keeps(limits):
                 best = min(best, plan, key=distance)
             distances.append(distance(plan))
-            if len(distances) > 6 and min(distances[2:-3]) - min(distances[-3:]) < _NO_GAIN:
+            least_gain = max(_NO_GAIN, 0.015 * distances[-1])
+            if len(distances) > 5 and min(distances[2:-3]) - min(distances[-3:]) < least_gain:
                 break
         elif course.rounds == 1 or course.rounds % 2 == 0:
             course.look_again()
@@ -81,8 +82,9 @@ def _meet(course: Course, limits: Limits, fewest_rounds: int, most_rounds: int) 
 
 
 def _stalled(shortfalls: list[float]) -> bool:
-    """Whether the shortfall has all but stopped falling. A near miss is given more time."""
-    patience = _PATIENCE_ROUNDS * (4 if min(shortfalls[-4:], default=1) < _NEAR_MISS else 1)
-    if len(shortfalls) < patience + 8:
+    """Whether the shortfall has all but stopped falling. The nearer the miss, the more patience."""
+    recent = min(shortfalls[-4:], default=1)
+    patience = _PATIENCE_ROUNDS * (8 if recent < _NEAR_MISS else 2 if recent < _WIDE_MISS else 1)
+    if len(shortfalls) < patience + 6:
         return False
-    return min(shortfalls[-patience:]) > 0.85 * min(shortfalls[4:-patience])
+    return min(shortfalls[-patience:]) > 0.85 * min(shortfalls[3:-patience])
