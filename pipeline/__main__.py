@@ -22,6 +22,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return _commands.BAD_INPUT
+    except MemoryError as error:
+        size = f" ({error})" if str(error) else ""
+        remedy = "Use a coarser grid, fewer beamlets or more memory."
+        print(f"error: this case does not fit in memory{size}. {remedy}", file=sys.stderr)
+        return _commands.BAD_INPUT
     except KeyboardInterrupt:
         print("Aborted. Earlier results are as they were.", file=sys.stderr)
         return _commands.ABORTED
