@@ -21,6 +21,8 @@ _MOST_GROWTH, _LEAST_WEIGHT = 3, 1e-3
 _RETREAT, _GROWTH_POWER, _LEAST_GUARD = 0.7, 1.5, 1e-6
 # A goal that will be missed anyway is not worth a hot spot.
 _FIRM_GUARD = 5.0
+# While other goals are approached, limits need hold only on average, and are kept supple.
+_APPROACH_DEPTH, _APPROACH_MARGIN, _SOFTENING = 0.008, 0.25, 1.7
 _FIRST_BLUR, _LAST_BLUR, _BLUR_DECAY = 0.6, 0.03, 0.92
 _LAST_WINDOW, _WINDOW_DECAY = 0.015, 0.9
 # How hard the goal that is furthest out of reach pulls, and how far ahead its set is aimed.
@@ -89,13 +91,18 @@ class Course:
     def _aim_at_limits(self) -> None:
         """Aim a missed goal's set further inside; once that is deep enough, pull harder instead."""
         deepest = max(_FIRST_DEPTH * _DEPTH_DECAY**self.rounds, _LAST_DEPTH)
-        margin = _MARGIN_PER_DEPTH * deepest
+        if self._wanted:
+            deepest = max(deepest, _APPROACH_DEPTH)
+        margin = _MARGIN_PER_DEPTH * deepest * (_APPROACH_MARGIN if self._wanted else 1)
         growths = {}
         for goal, limit in self._limits.items():
             term = self._terms[goal]
             old_depth = term.sign * (limit - term.level) / term.unit
             depth = max(old_depth + self._beyond(goal) + margin, old_depth * _RETREAT, margin)
             growths[goal] = _GROWTH_POWER * math.log(max(depth / deepest, 1.0))
+            if self._wanted and self._beyond(goal) < 0 and term.weight * term.unit > 1:
+                # A limit that holds trades weight for depth; stiff sets would freeze the descent.
+                growths[goal], depth = -math.log(_SOFTENING), depth * _SOFTENING**0.5
             term.level = limit - term.sign * term.unit * min(depth, deepest)
         brake = max([1.0, *(growth / math.log(_MOST_GROWTH) for growth in growths.values())])
         for goal, growth in growths.items():
