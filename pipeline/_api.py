@@ -21,8 +21,9 @@ from pipeline._prescription.document import prescription_from
 from pipeline._progress import Progress
 from pipeline._request import PlanRequest
 from pipeline._run import run_plan
-from pipeline._solver.choose import check_reach, find_weights
+from pipeline._solver.choose import find_weights
 from pipeline._solver.problem import Problem
+from pipeline._solver.reach import check_reach
 from pipeline._solver.solution import Solution
 from pipeline._structures.lookup import check_volumes, suggest
 

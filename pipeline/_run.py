@@ -31,8 +31,9 @@ from pipeline._results.missed_regions import write_missed_regions
 from pipeline._results.weights import write_weights
 from pipeline._run_beamlets import obtain_beamlets
 from pipeline._run_compare import REPORT_NAMES, assess, write_findings
-from pipeline._solver.choose import check_reach, find_weights
+from pipeline._solver.choose import find_weights
 from pipeline._solver.problem import Problem, pose
+from pipeline._solver.reach import check_reach, warn_if_misplaced
 
 _DERIVED_GOALS = "prescription_from_reference.toml"
 _NAMES = ("rtdose.dcm", "rtplan.dcm", "rtstruct.dcm", "weights.csv", *REPORT_NAMES)
@@ -71,6 +72,7 @@ def _run(request: PlanRequest, progress: Progress, workers: Workers) -> Findings
             assessor.regions(grid),
         )
         check_reach(problem, influence.source, workers)
+        warn_if_misplaced(problem, influence.source, workers, warn)
 
     solution = find_weights(problem, request.options, workers, progress)
 

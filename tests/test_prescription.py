@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pipeline import InputError
-from pipeline._prescription.document import read_prescription
+from pipeline._prescription.files import read_prescription
 from pipeline._prescription.model import Metric, PaperParameters
 from pipeline._prescription.wording import parse_goal
 

@@ -21,7 +21,7 @@ class Verdict:
     @property
     def margin(self) -> float:
         """In `goal.unit`; negative if missed."""
-        return (self.goal.limit - self.achieved) * (1 if self.goal.upper else -1)
+        return (self.goal.limit - self.achieved) * (1 if self.goal.at_most else -1)
 
     @property
     def met(self) -> bool:
@@ -38,6 +38,7 @@ def judge(goal: Goal, dvh: Dvh) -> Verdict:
     achieved = reached_gy
     if goal.metric is Metric.VOLUME_AT_DOSE:
         achieved = dvh.volume_cc_at(goal.dose_gy)
+        achieved = dvh.volume_cc - achieved if goal.cold else achieved
         if goal.volume_unit == "%":
             achieved = achieved / dvh.volume_cc * 100
     return Verdict(goal, achieved, (goal.dose_gy - reached_gy) * (1 if goal.upper else -1))

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from pipeline._engine.settings import BeamChoice, EngineSettings
-from pipeline._prescription.tables import refuse_unknown_keys, subtable
+from pipeline._prescription.tables import subtable, with_known_keys
 
 _BEAM_FIELDS = {
     "gantry": "gantry_deg",
@@ -23,7 +23,7 @@ def engine_settings(document: Mapping[str, Any], folder: Path) -> EngineSettings
     beams, engine = document.get("beams", []), subtable(document, "engine")
     if not isinstance(beams, list | tuple) or not all(isinstance(b, Mapping) for b in beams):
         raise ValueError("beams is not a list of tables. Start each beam with the line [[beams]].")
-    refuse_unknown_keys(engine, ("voxel", "beam_model", "ct_curve", "stopping_power"))
+    engine = with_known_keys(engine, ("voxel", "beam_model", "ct_curve", "stopping_power"))
     voxel = engine.get("voxel", EngineSettings.voxel_xyz_mm)
     model, curve = (
         folder / str(engine[k]) if k in engine else None for k in ("beam_model", "ct_curve")
@@ -38,7 +38,7 @@ def engine_settings(document: Mapping[str, Any], folder: Path) -> EngineSettings
 
 
 def _beam(table: Mapping[str, Any]) -> BeamChoice:
-    refuse_unknown_keys(table, _BEAM_FIELDS)
+    table = with_known_keys(table, _BEAM_FIELDS)
     if "gantry" not in table:
         raise ValueError("a beam has no angle. Add a line such as gantry = 90.")
     if not isinstance(table.get("range_shifter", True), bool):

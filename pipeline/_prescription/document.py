@@ -1,37 +1,20 @@
-"""The prescription file: TOML, or the same tables as Python values."""
+"""From the tables of a prescription, however they were stored, to goals."""
 
 import math
-import tomllib
+from collections import defaultdict
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from dicom_io import InputError
 from pipeline._prescription.beams import engine_settings
-from pipeline._prescription.model import Goal, PaperParameters, Prescription
-from pipeline._prescription.tables import refuse_unknown_keys, subtable, whole_number
-from pipeline._prescription.wording import parse_dose_gy, parse_goal
+from pipeline._prescription.model import Goal, PaperParameters, Prescription, folded
+from pipeline._prescription.tables import subtable, whole_number, with_known_keys
+from pipeline._prescription.wording import NeedsPrescribedDose, parse_dose_gy, parse_goal
 
 FORMAT = 1
 _KEYS = ("format", "fractions", "prescribed", "goals", "published", "beams", "engine")
-
-
-def read_prescription(path: Path) -> Prescription:
-    try:
-        document = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise InputError(
-            f"{path}: cannot read the prescription ({error.strerror}). "
-            "`inspect` prints one to start from."
-        ) from error
-    except UnicodeDecodeError as error:
-        raise InputError(f"{path}: this is not UTF-8 text. Save it as UTF-8.") from error
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f"{path}: this is not valid TOML: {error}. Put quotes round each goal, and round "
-            "ROI names that have spaces or signs."
-        ) from error
-    return prescription_from(document, str(path))
 
 
 def prescription_from(document: Mapping[str, Any], source: str) -> Prescription:
@@ -39,47 +22,86 @@ def prescription_from(document: Mapping[str, Any], source: str) -> Prescription:
         version = whole_number(document, "format") or FORMAT
         if version > FORMAT:
             raise ValueError(f"it has format {version}, from a later release. Upgrade to read it.")
-        refuse_unknown_keys(document, _KEYS)
+        document = with_known_keys(document, _KEYS)
+        entries = [
+            (name, entry)
+            for name, listed in subtable(document, "goals").items()
+            for entry in (listed if isinstance(listed, list | tuple) else [listed])
+        ]
+        stated_gy = _stated_gy(document, entries)
+        full_gy = stated_gy or _implied_gy(entries)
+        highest_gy = max(full_gy.values(), default=None)
+        goals = tuple(_goal(name, entry, full_gy.get(name, highest_gy)) for name, entry in entries)
+        published = subtable(document, "published")
         return Prescription(
             source=source,
-            goals=tuple(
-                _goal(name, entry)
-                for name, entries in subtable(document, "goals").items()
-                for entry in (entries if isinstance(entries, list | tuple) else [entries])
-            ),
+            goals=goals,
             fractions=whole_number(document, "fractions"),
-            prescribed_gy={
-                name: parse_dose_gy(text) for name, text in subtable(document, "prescribed").items()
-            },
+            prescribed_gy=stated_gy,
             engine=engine_settings(document, Path(source).parent),
             paper_parameters={
-                name: _paper_parameters(subtable(document["published"], name))
-                for name in subtable(document, "published")
+                _as_in_goals(name, entries): _paper_parameters(subtable(published, name))
+                for name in published
             },
         )
     except ValueError as error:
         raise InputError(f"{source}: {error}") from error
 
 
-def _goal(structure: str, entry: object) -> Goal:
+Entries = list[tuple[str, object]]
+
+
+def _stated_gy(document: Mapping[str, Any], entries: Entries) -> dict[str, float]:
+    """One dose alone stands for every structure that has a lower goal."""
+    if isinstance(text := document.get("prescribed"), str):
+        dose_gy = parse_dose_gy(text)
+        return {name: dose_gy for name, entry in entries if not _goal(name, entry, dose_gy).upper}
+    table = subtable(document, "prescribed")
+    return {_as_in_goals(name, entries): parse_dose_gy(text) for name, text in table.items()}
+
+
+def _implied_gy(entries: Entries) -> dict[str, float]:
+    absolute = []
+    for name, entry in entries:
+        with suppress(NeedsPrescribedDose):
+            absolute.append(_goal(name, entry, None))
+    # Volumes are not known yet, so a goal in cc counts as far from D95%.
+    return Prescription("", tuple(absolute)).targets_gy(defaultdict(lambda: math.inf))
+
+
+def _as_in_goals(name: str, entries: Entries) -> str:
+    alike = {other for other, _ in entries if folded(other) == folded(name)}
+    return alike.pop() if len(alike) == 1 else name
+
+
+def _goal(structure: str, entry: object, prescribed_gy: float | None) -> Goal:
     try:
         table = entry if isinstance(entry, Mapping) else {"goal": entry}
-        refuse_unknown_keys(table, ("goal", "priority"))
+        if table and all(isinstance(value, list | Mapping) for value in table.values()):
+            raise ValueError("an ROI name with a dot in it needs quotes. Put them round the name.")
+        table = with_known_keys(table, ("goal", "priority"))
         if not isinstance(text := table.get("goal"), str):
             raise ValueError(f'{entry!r} is not a goal. Write one like "D95% >= 57 Gy".')
-        return parse_goal(structure, text, whole_number(table, "priority"))
+        return parse_goal(structure, text, whole_number(table, "priority"), prescribed_gy)
     except ValueError as error:
-        raise ValueError(f"{structure}: {error}") from error
+        row = f"row {entry.row}: " if hasattr(entry, "row") else ""
+        raise type(error)(f"{row}{structure}: {error}") from error
 
 
 def _paper_parameters(table: Mapping[str, Any]) -> PaperParameters:
-    refuse_unknown_keys(table, ("beta", "gamma", "lambda"))
+    table = with_known_keys(table, ("beta", "gamma", "lambda"))
     for key, value in table.items():
         is_number = isinstance(value, int | float) and not isinstance(value, bool)
-        if key == "beta" and not (is_number and 0 <= value < math.inf):
+        if key == "beta" and not (is_number and 0 <= value < 1e6):
             raise ValueError(f"beta is {value!r}. Give a number of 0 or more.")
         if key != "beta" and not (is_number and 0 < value < 2):
             raise ValueError(f"{key} is {value!r}. Give a number above 0 and below 2.")
     return PaperParameters(
         **{"relaxation" if key == "lambda" else key: float(value) for key, value in table.items()}
     )
+
+
+def read_prescription(path: Path) -> Prescription:
+    from pipeline._prescription import files
+
+    return files.read_prescription(path)

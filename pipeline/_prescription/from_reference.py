@@ -63,9 +63,9 @@ def goals_from(
 def _at_reference(goal: Goal, dvh: Dvh) -> Goal:
     # Rounded outwards, so that the reference meets its own goals.
     scaled = judge(goal, dvh).achieved * 10**_DECIMALS
-    limit = (math.ceil(scaled) if goal.upper else math.floor(scaled)) / 10**_DECIMALS
+    limit = (math.ceil(scaled) if goal.at_most else math.floor(scaled)) / 10**_DECIMALS
     if goal.metric is Metric.VOLUME_AT_DOSE:
         goal = replace(goal, volume=min(limit, 100.0) if goal.volume_unit == "%" else limit)
     else:
         goal = replace(goal, dose_gy=limit)
-    return replace(goal, text=word_goal(goal))
+    return replace(goal, text=word_goal(goal), converted=False)

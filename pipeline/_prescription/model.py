@@ -1,11 +1,18 @@
 """What a prescription says."""
 
 import math
+import re
+import unicodedata
 from dataclasses import dataclass, field
 from enum import Enum
 
 from dicom_io import InputError
 from pipeline._engine.settings import EngineSettings
+
+
+def folded(name: str) -> str:
+    """A name without its case, spaces and underscores."""
+    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 class Metric(Enum):
@@ -29,6 +36,10 @@ class Goal:
     volume: float = 0.0
     volume_unit: str = "%"
     priority: int | None = None
+    cold: bool = False
+    """Whether `volume` counts from the cold end, as in TG-263's DC and CV."""
+    converted: bool = False
+    """Whether the dose was typed in cGy or %."""
 
     def __str__(self) -> str:
         return f"{self.structure}: {self.text}"
@@ -37,6 +48,11 @@ class Goal:
     def unit(self) -> str:
         """The unit of the limit and of the achieved value."""
         return self.volume_unit if self.metric is Metric.VOLUME_AT_DOSE else "Gy"
+
+    @property
+    def at_most(self) -> bool:
+        """Whether the achieved value must stay at or below the limit."""
+        return self.upper != (self.cold and self.metric is Metric.VOLUME_AT_DOSE)
 
     @property
     def limit(self) -> float:
@@ -48,7 +64,8 @@ class Goal:
             return 1.0
         if self.metric is Metric.MAX:
             return 0.0
-        return self.volume / (100 if self.volume_unit == "%" else structure_cc)
+        share = self.volume / (100 if self.volume_unit == "%" else structure_cc)
+        return max(1 - share, 0.0) if self.cold else share
 
 
 @dataclass(frozen=True)
@@ -71,6 +88,8 @@ class Prescription:
     prescribed_gy: dict[str, float] = field(default_factory=dict)
     paper_parameters: dict[str, PaperParameters] = field(default_factory=dict)
     engine: EngineSettings = field(default_factory=EngineSettings)
+    notes: tuple[str, ...] = ()
+    """Warnings from reading it."""
 
     @property
     def structure_names(self) -> list[str]:

@@ -19,9 +19,14 @@ def whole_number(table: Mapping[str, Any], key: str) -> int | None:
     return value
 
 
-def refuse_unknown_keys(table: Mapping[str, Any], known: Collection[str]) -> None:
+def with_known_keys(table: Mapping[str, Any], known: Collection[str]) -> dict[str, Any]:
+    """The table with its keys in lower case."""
+    lowered = {str(key).lower(): value for key, value in table.items()}
+    if len(lowered) < len(table):
+        raise ValueError(f"two of the keys {', '.join(table)} differ only in case. Keep one.")
     for key in table:
-        if key not in known:
+        if str(key).lower() not in known:
             near = difflib.get_close_matches(str(key).lower(), known, n=1)
             remedy = f'Did you mean "{near[0]}"?' if near else f"The keys are {', '.join(known)}."
             raise ValueError(f'"{key}" is not a key here. {remedy}')
+    return lowered

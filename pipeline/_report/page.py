@@ -8,6 +8,7 @@ from markupsafe import Markup
 from pipeline._evaluation.gamma import CUTOFF
 from pipeline._evaluation.verdict import statistics
 from pipeline._findings import RESEARCH_ONLY, Findings
+from pipeline._prescription.wording import echo_goal
 from pipeline._report import maps, units, wording
 from pipeline._report.colours import Ink
 from pipeline._report.convergence_chart import convergence_chart
@@ -45,6 +46,7 @@ def render_page(
         "patient": "" if findings.anonymous else _patient(findings),
         "research_only": RESEARCH_ONLY,
         "wording": wording,
+        "echo_goal": echo_goal,
         "units": units,
         "maps": maps,
         "inks": inks,

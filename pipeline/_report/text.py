@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pipeline._evaluation.score import ScoredPlan
 from pipeline._evaluation.verdict import statistics
 from pipeline._findings import RESEARCH_ONLY, Findings
+from pipeline._prescription.wording import echo_goal
 from pipeline._report import wording
 from pipeline._report.units import dose_unit
 
@@ -34,7 +35,7 @@ def _goals(plans: Sequence[ScoredPlan]) -> list[str]:
         header += ["Achieved", "Margin", "Result"] if alone else [plan.label, ""]
     cells = [header]
     for rows in wording.goal_rows_across(plans):
-        cells.append([rows[0].goal.structure, rows[0].goal.text])
+        cells.append([rows[0].goal.structure, echo_goal(rows[0].goal)])
         for row in rows:
             margin = [row.margin] if alone else []
             cells[-1] += [row.achieved, *margin, "met" if row.met else "MISSED"]

@@ -1,6 +1,7 @@
 """An RTSTRUCT that shows, in any viewer, where the goals are missed."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import cycle, pairwise
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from pipeline._findings import Findings
 from pipeline._patient import Patient
 from pipeline._prescription.model import Goal, Metric
 from pipeline._results.dose_masks import Mask, extreme_xyz_mm, mask_beyond
+from pipeline._structures.shape import Shape
 from pipeline._structures.structure import Structure
 
 RTSTRUCT = "rtstruct.dcm"
@@ -48,16 +50,16 @@ def write_missed_regions(folder: Path, patient: Patient, findings: Findings, war
         )
         return
     rois: list[Roi] = []
+    planes_mm = _image_planes_mm(patient, plan)
     colours = {True: cycle(_HOT_RGB), False: cycle(_COLD_RGB)}
     for number, goal in enumerate(missed, 1):
-        structure = findings.named[goal.structure]
+        structure = _drawn(findings.named[goal.structure], planes_mm)
         contours, word = _offending(plan, goal, structure, trace), "Miss"
         if not any(_area_mm2(contour) >= _SMALLEST_VISIBLE_MM2 for contour in contours):
             contours, word = _marker(plan, goal, structure), "Mark"
         # The number leads, so that names stay unique where an importer cuts them short.
         name = f"{word}{number} {fitted_text(goal.structure, 28)} {''.join(goal.text.split())}"
         rois.append(Roi(number, name, contours, _KIND, next(colours[goal.upper])))
-    planes_mm = _image_planes_mm(patient, plan)
     levels_gy = {f"{dose_gy:g}": dose_gy for dose_gy in sorted(findings.targets_gy.values())}
     for (label, level_gy), colour in zip(levels_gy.items(), cycle(_ISODOSE_RGB)):
         masks = ((z, mask_beyond(plan, level_gy * _JUST_UNDER, True, z)) for z in planes_mm)
@@ -74,6 +76,20 @@ def write_missed_regions(folder: Path, patient: Patient, findings: Findings, war
         rois=rois,
         label="DVSF missed",
     )
+
+
+def _drawn(structure: Structure, planes_mm: NDArray[np.float64]) -> Structure:
+    """A structure made from others has no planes of its own, so it is taken on the images'."""
+    if structure.roi.contours:
+        return structure
+    slabs = structure.shape.slabs
+    crossed = {
+        float(z): slab for z in planes_mm for slab in slabs if slab.low_z_mm <= z < slab.high_z_mm
+    }
+    crossed = crossed or {(slabs[0].low_z_mm + slabs[0].high_z_mm) / 2: slabs[0]}
+    roi = replace(structure.roi, contours=tuple(Contour(z, np.empty((0, 2))) for z in crossed))
+    thin = (replace(slab, low_z_mm=z - 0.01, high_z_mm=z + 0.01) for z, slab in crossed.items())
+    return Structure(structure.name, roi, Shape(tuple(thin)))
 
 
 def _contours(mask: Mask | None, z_mm: float, trace: _Trace) -> list[Contour]:

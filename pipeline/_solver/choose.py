@@ -1,38 +1,18 @@
-"""Check that a problem can be worked on, and hand it to the chosen solver."""
+"""Run the chosen solver within its limits."""
 
 import math
 import time
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
-from dicom_io import InputError
 from pipeline._options import SolverOptions
 from pipeline._parallel import Workers
 from pipeline._progress import Progress
 from pipeline._solver.accelerated.solve import solve_accelerated
 from pipeline._solver.accelerated.tighten import organs_by_rank, tighten
-from pipeline._solver.matrix import Rows
 from pipeline._solver.problem import Problem
 from pipeline._solver.published import DEFAULT_CYCLES, solve_published
 from pipeline._solver.solution import Solution, Stop
-
-
-def check_reach(problem: Problem, source: str, workers: Workers) -> None:
-    """`source` names the beamlets."""
-    for goal in problem.prescription.goals:
-        voxels = problem.regions[goal.structure].voxels[0]
-        if not len(voxels):
-            raise InputError(
-                f"{source}: {goal.structure} is wholly outside the beamlets' dose grid, so its "
-                "dose is unknown. Check that the beamlets are this patient's, or enlarge the grid."
-            )
-        needs_dose = not goal.upper and goal.dose_gy > 0
-        if needs_dose and not np.any(Rows(problem.matrix, voxels, workers).squared_norms()):
-            raise InputError(
-                f"{source}: no beamlet reaches the target {goal.structure}. Check that the "
-                "beamlets were calculated for this patient and this target."
-            )
 
 
 def find_weights(
