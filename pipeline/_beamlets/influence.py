@@ -5,10 +5,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 
 from dicom_io import Grid, InputError
 from dicom_io._errors import Warn
+from dicom_io._limits import MOST_BEAMLETS, require_at_most, require_memory
 from pipeline._parallel import Workers, kernel
 from pipeline._progress import Advance
 from pipeline._solver.matrix import Matrix, from_columns
@@ -82,26 +84,56 @@ class Reading:
     advance: Advance
 
 
+@dataclass(frozen=True)
+class Columns:
+    """Compressed sparse columns as a file holds them, not yet checked."""
+
+    starts: NDArray
+    rows: NDArray
+    values: NDArray
+    row_count: int
+
+
 def checked_matrix(
     source: str, sparse: Any, grid: Grid, workers: Workers, names: Sequence[str] = ()
 ) -> Matrix:
     """A SciPy matrix with a row per voxel of `grid`, as a `Matrix`. The input is not changed."""
-    if sparse.ndim != 2 or sparse.shape[0] != grid.voxel_count or sparse.shape[1] == 0:
-        raise InputError(
-            f"{source}: the matrix has the shape {sparse.shape}, but it needs a row for each of "
-            f"the {grid.voxel_count} voxels and a column per beamlet. Export both together."
-        )
-    if sparse.dtype.kind not in "fiu":
-        raise InputError(f"{source}: the matrix holds {sparse.dtype} values. Export real doses.")
+    _require_shape(source, sparse.shape, grid.voxel_count)
     sparse = sparse.tocsc()
-    starts, rows, values = sparse.indptr, sparse.indices, sparse.data
+    columns = Columns(sparse.indptr, sparse.indices, sparse.data, sparse.shape[0])
+    return checked_columns(source, columns, workers, names=names)
+
+
+def _require_shape(source: str, shape: tuple[int, ...], voxel_count: int) -> None:
+    if len(shape) != 2 or shape[0] != voxel_count or shape[1] < 1:
+        raise InputError(
+            f"{source}: the matrix has the shape {shape}, but it needs a row for each of "
+            f"the {voxel_count} voxels and a column per beamlet. Export both together."
+        )
+
+
+def checked_columns(
+    source: str,
+    columns: Columns,
+    workers: Workers,
+    file_rows: NDArray | None = None,
+    names: Sequence[str] = (),
+) -> Matrix:
+    """Repeated entries are summed. `file_rows` is a permutation: the file's row of each voxel."""
+    starts, rows, values = columns.starts, columns.rows, columns.values
+    shape = columns.row_count, len(starts) - 1
+    _require_shape(source, shape, shape[0] if file_rows is None else len(file_rows))
+    require_at_most(source, "beamlets", shape[1], MOST_BEAMLETS)
+    if values.dtype.kind not in "fiu":
+        raise InputError(f"{source}: the matrix holds {values.dtype} values. Export real doses.")
+    entry_bytes = (6 if shape[1] <= 2**16 else 8) + (4 if rows.dtype != np.int32 else 0)
+    require_memory(source, entry_bytes * len(values) + 32 * shape[0])
     if values.dtype not in (np.float32, np.float64):
         values = values.astype(np.float64)
-    intact = starts[0] == 0 and np.all(np.diff(starts) >= 0)
+    intact = starts.dtype.kind in "iu" and rows.dtype.kind in "iu"
+    intact = intact and starts[0] == 0 and bool(np.all(starts[1:] >= starts[:-1]))
     intact = intact and starts[-1] <= min(len(rows), len(values))
-    fault, at, rising = (
-        _first_fault(starts, rows, values, grid.voxel_count) if intact else (1, 0, 0)
-    )
+    fault, at, rising = _first_fault(starts, rows, values, shape[0]) if intact else (1, 0, 0)
     if fault == 1:
         raise InputError(f"{source}: the matrix's voxel numbers are damaged. Export it again.")
     if fault == 2:
@@ -112,11 +144,11 @@ def checked_matrix(
             "negative (NaN is not allowed either). Calculate or export that beamlet again."
         )
     if not rising:
-        sparse = sparse.copy()
-        sparse.has_sorted_indices = sparse.has_canonical_format = False
+        require_memory(source, 2 * (rows.nbytes + values.nbytes))
+        sparse = scipy.sparse.csc_array((values, rows, starts), shape=shape, copy=True)
         sparse.sum_duplicates()
-        starts, rows, values = sparse.indptr, sparse.indices, sparse.data.astype(values.dtype)
-    return from_columns(starts, rows, values, grid.voxel_count, workers)
+        starts, rows, values = sparse.indptr, sparse.indices, sparse.data
+    return from_columns(starts, rows, values, shape[0], workers, file_rows)
 
 
 @kernel

@@ -4,56 +4,47 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
-import scipy.sparse
 from numpy.typing import NDArray
 
 from dicom_io import Grid, InputError
 from dicom_io._grid import to_patient_axes
-from pipeline._beamlets.influence import Beam, Influence, Reading, Spots, checked_matrix
+from dicom_io._limits import require_grid_size, require_memory
+from pipeline._beamlets.influence import Beam, Columns, Influence, Reading, Spots, checked_columns
+from pipeline._beamlets.matfile import read_mat
+from pipeline._beamlets.sidecar import Sidecar
 
-_REMEDY = "Save dij, stf and pln again with matRad 3 or pyRadPlan."
-
-
-def is_mat_file(head: bytes) -> bool:
-    return head.startswith(b"MATLAB ")
-
-
-def read_matrad(path: Path, reading: Reading) -> Influence:
-    try:
-        variables = scipy.io.loadmat(path, variable_names=("dij", "stf"), simplify_cells=True)
-    except NotImplementedError as error:
-        raise InputError(f"{path}: this is a v7.3 MAT file. Save it with '-v7'.") from error
-    except Exception as error:  # SciPy has no one error for a damaged file
-        raise InputError(f"{path}: cannot read this MAT file ({error}). {_REMEDY}") from error
-    try:
-        return _influence(path, variables, reading)
-    except KeyError as error:
-        raise InputError(f"{path}: this MAT file has no {error}. {_REMEDY}") from error
-    except (TypeError, ValueError, IndexError) as error:
-        raise InputError(f"{path}: its dij is not usable: {error}. {_REMEDY}") from error
+_FIELDS = (
+    *("doseGrid", "x", "y", "z", "resolution", "direction", "physicalDose", "RBE", "alphaDose"),
+    *("beamNum", "rayNum", "bixelNum", "ray", "energy", "rayPos_bev"),
+    *("gantryAngle", "couchAngle", "isoCenter", "radiationMode"),
+)
 
 
-def _influence(path: Path, variables: dict[str, Any], reading: Reading) -> Influence:
-    dij = variables["dij"]
+def read_matrad(path: Path, sidecar: Sidecar, reading: Reading) -> Influence:
+    # These cells have a matrix per error scenario; the first is the nominal one.
+    variables = read_mat(path, ("dij", "stf"), _FIELDS, first_of=("physicalDose", "alphaDose"))
+    if not isinstance(dij := variables.get("dij"), dict) or "doseGrid" not in dij:
+        raise InputError(
+            f"{path}: this MAT file has no 'dij' with a 'doseGrid'. "
+            "Save dij and stf again with matRad 3 or pyRadPlan."
+        )
     from_python = "quantities" in dij or "radDepthCubes" in dij
-    grid, file_rows = _geometry(dij["doseGrid"], from_python)
-    sparse = dij.pop("physicalDose")
-    if not scipy.sparse.issparse(sparse):  # a cell per scenario; the first is the nominal one
-        sparse = np.ravel(sparse)[0]
-    if not scipy.sparse.issparse(sparse):
-        raise ValueError("physicalDose is not a sparse matrix")
-    by_file_row = checked_matrix(str(path), sparse, grid, reading.workers)
-    del sparse
-    matrix = by_file_row.take(file_rows, reading.workers)
+    if not isinstance(columns := dij.pop("physicalDose"), Columns):
+        raise ValueError("physicalDose is not a real sparse matrix")
+    grid, file_rows = _geometry(path, dij["doseGrid"], from_python, columns.row_count)
+    grid, placed = sidecar.place(
+        path, grid.shape_zyx[::-1], grid.spacing_xyz_mm, grid.origin_xyz_mm, "xyz", ""
+    )
+    file_rows = placed if sidecar.order else file_rows[placed]
+    matrix = checked_columns(str(path), columns, reading.workers, file_rows)
 
     rbe = None
-    if np.size(dij.get("RBE", [])) == 1 and float(dij["RBE"]) != 0:
+    if isinstance(dij.get("RBE"), np.ndarray) and dij["RBE"].size == 1 and dij["RBE"] != 0:
         rbe = float(dij["RBE"])
         if not 0 < rbe < 10:
             raise ValueError(f"its RBE is {rbe}")
         np.multiply(matrix.values, rbe, out=matrix.values)
-    if any(np.shape(dij.get(key, 0)) for key in ("mAlphaDose", "alphaDose")):
+    if "mAlphaDose" in dij or isinstance(dij.get("alphaDose"), Columns):
         reading.warn(
             f"{path}: its variable-RBE matrices are not used; the plan is in physical dose."
         )
@@ -64,10 +55,15 @@ def _influence(path: Path, variables: dict[str, Any], reading: Reading) -> Influ
         except (KeyError, TypeError, ValueError, IndexError):
             reading.warn(f"{path}: its stf does not fit its dij, so beams and spots are unknown.")
     kind = "pyRadPlan matrix" if from_python else "matRad matrix"
-    return Influence(str(path), kind, grid, matrix, rbe, spots)
+    photons = spots is not None and spots.beams[0].radiation == "photons"
+    unit = "the exporter's unit of fluence" if photons else "a million particles"
+    note = f"A weight of 1 is {unit}{'' if spots else ', if these are ions'}."
+    return Influence(str(path), kind, grid, matrix, rbe, spots, notes=(note,))
 
 
-def _geometry(dose_grid: dict[str, Any], from_python: bool) -> tuple[Grid, NDArray[np.int64]]:
+def _geometry(
+    path: Path, dose_grid: dict[str, Any], from_python: bool, row_count: int
+) -> tuple[Grid, NDArray[np.int64]]:
     """The grid, and the file's row for each of its voxels."""
     axes_mm = [np.atleast_1d(np.asarray(dose_grid[axis], dtype=float)) for axis in "xyz"]
     steps_mm = []
@@ -77,7 +73,11 @@ def _geometry(dose_grid: dict[str, Any], from_python: bool) -> tuple[Grid, NDArr
             raise ValueError(f"the dose grid is uneven along {axis}")
         steps_mm.append(float(np.mean(gaps_mm)))
     nx, ny, nz = (len(centres_mm) for centres_mm in axes_mm)
-    rows = np.arange(nx * ny * nz)
+    require_grid_size(path, (nx, ny, nz))
+    if nx * ny * nz != row_count:
+        raise ValueError(f"the matrix has {row_count} rows, but the grid {nx * ny * nz} voxels")
+    require_memory(path, 64 * row_count)
+    rows = np.arange(row_count)
     if from_python:  # pyRadPlan 0.5 transposes each slice as if it had nx rows of ny voxels
         rows_zyx = rows.reshape(nz, ny, nx).transpose(0, 2, 1).reshape(nz, ny, nx)
     else:
@@ -105,12 +105,15 @@ def _spots(dij: dict[str, Any], stf: Any, first_number: int, count: int) -> Spot
         )
         for beam in stf
     )
-    return Spots(
+    spots = Spots(
         beams,
         numbers[:, 0],
         np.array([np.ravel(rays[b][r]["energy"])[spot] for b, r, spot in numbers], dtype=float),
         np.array([rays[b][r]["rayPos_bev"][::2] for b, r, _ in numbers], dtype=float),
     )
+    if spots.position_xy_mm.shape != (count, 2):
+        raise ValueError("a ray's position is not a point")
+    return spots
 
 
 def _as_list(structs: Any) -> list[dict[str, Any]]:

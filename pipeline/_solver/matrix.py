@@ -87,9 +87,17 @@ class Rows:
 
 
 def from_columns(
-    starts: NDArray, rows: NDArray, values: NDArray, row_count: int, workers: Workers
+    starts: NDArray,
+    rows: NDArray,
+    values: NDArray,
+    row_count: int,
+    workers: Workers,
+    order: NDArray | None = None,
 ) -> Matrix:
-    """Transpose compressed sparse columns, whose rows must be in range and rising."""
+    """Transpose compressed sparse columns, whose rows must be in range and rising.
+
+    A permutation `order` has the effect of `Matrix.take`, without the second copy.
+    """
     column_count = len(starts) - 1
     starts, rows = starts.astype(np.int64), rows.astype(np.int32, copy=False)
     row_starts = np.zeros(row_count + 1, np.int64)
@@ -102,6 +110,9 @@ def from_columns(
     edges = np.searchsorted(row_starts, np.linspace(0, nonzeros, bands + 1))
     edges[-1], each = row_count, bands // workers.count
     filled = row_starts.copy()
+    if order is not None:
+        np.cumsum(np.diff(filled)[order], out=row_starts[1:])
+        filled[order] = row_starts[:-1]
     workers.each(
         lambda part: _fill_rows(
             starts,
