@@ -18,3 +18,10 @@ settings.load_profile("seeded")
 @pytest.fixture
 def patient(tmp_path):
     return write_patient(tmp_path / "pâtient 1")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _keep_out_of_the_users_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("DVSF_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
+        yield

@@ -9,30 +9,41 @@ from numpy.typing import NDArray
 
 from dicom_io import InputError
 from dicom_io._grid import same_grid
+from dicom_io._limits import MOST_BEAMLETS, require_at_most, require_memory
 from dicom_io._objects import Dose
 from pipeline._beamlets.influence import Influence, Reading, checked_matrix
 
 Column = tuple[NDArray[np.int32], NDArray[np.float32]]
+_SAMPLES = 8
+# A row and a value by column, then a column and a value by row.
+_BYTES_PER_NONZERO = 16
 
 
 def read_grid_files(
     folder: Path, paths: Sequence[Path], read: Callable[[Path], Dose], reading: Reading
 ) -> Influence:
     """Each thread holds one grid dense at a time."""
+    require_at_most(folder, "beamlets", len(paths), MOST_BEAMLETS)
     first = read(paths[0])
 
     def read_column(path: Path) -> Column:
-        dose = read(path)
+        dose = first if path is paths[0] else read(path)
         _require_alike(dose, first)
         flat_gy = dose.dose_gy.reshape(-1)
         rows = np.flatnonzero(flat_gy != 0).astype(np.int32)
         return rows, flat_gy[rows]
 
+    # A few beamlets tell whether all will fit, before the long wait.
+    sample = paths[:: max(len(paths) // _SAMPLES, 1)]
+    early = dict(zip(sample, reading.workers.map(read_column, sample), strict=True))
+    nonzeros = len(paths) * float(np.mean([len(rows) for rows, _ in early.values()]))
+    require_memory(folder, _BYTES_PER_NONZERO * nonzeros + 16 * first.grid.voxel_count)
     columns = []
-    for column in reading.workers.map(read_column, paths):
+    for column in reading.workers.map(lambda path: early.get(path) or read_column(path), paths):
         columns.append(column)
         reading.advance(len(columns), len(paths))
-    names = [path.relative_to(folder).as_posix() for path in paths]
+    depth = len(folder.parts)
+    names = ["/".join(path.parts[depth:]) for path in paths]
     sparse = stack_columns(columns, first.grid.voxel_count)
     matrix = checked_matrix(str(folder), sparse, first.grid, reading.workers, names)
     return Influence(

@@ -8,6 +8,10 @@ from numpy.typing import NDArray
 from dicom_io import Grid, InputError
 from dicom_io._grid import to_patient_axes
 from dicom_io._objects import Dose
+from pipeline._beamlets.metaimage import read_metaimage
+from pipeline._beamlets.nifti import read_nifti
+from pipeline._beamlets.nrrd import read_nrrd
+from pipeline._beamlets.stored import parsing
 
 IMAGE_SUFFIXES = (".mha", ".mhd", ".nrrd", ".nhdr", ".nii", ".nii.gz")
 
@@ -17,27 +21,23 @@ def is_image(path: Path) -> bool:
 
 
 def read_image(path: Path) -> Dose:
-    import SimpleITK as sitk  # slow to import, and most runs do without it
-
-    try:
-        image = sitk.ReadImage(str(path))
-    except RuntimeError as error:
-        cause = str(error).strip().splitlines()[-1]
-        raise InputError(f"{path}: cannot read this image ({cause}). Export it again.") from error
-    if image.GetDimension() != 3 or image.GetNumberOfComponentsPerPixel() != 1:
-        raise InputError(f"{path}: this is not a 3D image with one value a voxel. Export a dose.")
-    steps_mm = (np.reshape(image.GetDirection(), (3, 3)) * image.GetSpacing()).T[::-1]
-    try:
-        grid, values = to_patient_axes(
-            sitk.GetArrayViewFromImage(image), np.array(image.GetOrigin()), steps_mm
-        )
-    except ValueError as error:
-        raise InputError(f"{path}: {error}. Resample the dose onto an upright grid.") from error
-    return Dose(path, grid, np.array(values, dtype=np.float32, order="C"))
+    """Parsed here, since ITK allocates what a header claims and opens any file that it names."""
+    name = path.name.lower()
+    read = read_metaimage if name.endswith((".mha", ".mhd")) else read_nifti
+    if name.endswith((".nrrd", ".nhdr")):
+        read = read_nrrd
+    with parsing(path, "image"):
+        values, first_mm, steps_mm = read(path)
+        first_mm, steps_mm = first_mm.reshape(3), steps_mm.reshape(3, 3)
+        try:
+            grid, values = to_patient_axes(values, first_mm, steps_mm[::-1])
+        except ValueError as error:
+            raise InputError(f"{path}: {error}. Resample the dose onto an upright grid.") from error
+        return Dose(path, grid, np.array(values, dtype=np.float32, order="C"))
 
 
 def write_image(path: Path, dose_gy: NDArray[np.float32], grid: Grid) -> None:
-    import SimpleITK as sitk
+    import SimpleITK as sitk  # slow to import, and most runs do without it
 
     image = sitk.GetImageFromArray(dose_gy.reshape(grid.shape_zyx))
     image.SetOrigin(grid.origin_xyz_mm)

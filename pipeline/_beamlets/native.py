@@ -12,10 +12,12 @@ from numpy.typing import NDArray
 
 from dicom_io import Grid, InputError
 from dicom_io._grid import same_grid
+from dicom_io._limits import require_grid_size, require_memory
 from dicom_io._version import VERSION
 from pipeline._beamlets.grid_files import read_grid_files
 from pipeline._beamlets.images import read_image, write_image
 from pipeline._beamlets.influence import Beam, GivenPlan, Influence, Reading, Spots
+from pipeline._beamlets.npy import read_npy
 from pipeline._parallel import Workers
 from pipeline._report.tables import write_csv
 from pipeline._results.folder import PRODUCT
@@ -64,6 +66,7 @@ def read_native(folder: Path, reading: Reading) -> Influence:
         return _read(folder, reading)
     except (
         KeyError,
+        AttributeError,
         TypeError,
         ValueError,
         IndexError,
@@ -94,6 +97,7 @@ def _read(folder: Path, reading: Reading) -> Influence:
         return values
 
     grid, beams = Grid(**manifest["grid"]), tuple(_beam(each) for each in manifest["beams"])
+    require_grid_size(folder, grid.shape_zyx)
     beam_index = numbers("beam")[0].astype(np.int64) - 1
     if not 0 <= beam_index.min() <= beam_index.max() < len(beams):
         raise ValueError(f"{_SPOTS} names a beam that is not in {MANIFEST}")
@@ -143,12 +147,9 @@ def _write_matrix(folder: Path, stem: str, matrix: Matrix) -> None:
 
 
 def _read_matrix(folder: Path, stem: str, grid: Grid, count: int) -> Matrix:
-    # Mapping first checks the header against the file's size before anything is allocated.
-    mapped = [np.lib.format.open_memmap(folder / f"{stem}.{part}.npy", "r") for part in _ARRAYS]
-    starts, columns, values = (
-        np.fromfile(str(each.filename), each.dtype, each.size, offset=each.offset)
-        for each in mapped
-    )
+    files = [folder / f"{stem}.{part}.npy" for part in _ARRAYS]
+    require_memory(folder, sum(file.stat().st_size for file in files))
+    starts, columns, values = (read_npy(file).reshape(-1) for file in files)
     if not (
         (starts.dtype, values.dtype) == (np.int64, np.float32)
         and columns.dtype in (np.uint16, np.uint32)

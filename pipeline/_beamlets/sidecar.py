@@ -15,6 +15,7 @@ from dicom_io import Grid, InputError
 from dicom_io._dose import read_dose
 from dicom_io._errors import Warn
 from dicom_io._limits import require_at_most, require_grid_size, require_memory
+from dicom_io._objects import Dose
 
 SIDECAR = "beamlets.toml"
 FORMAT = 1
@@ -25,7 +26,7 @@ _LINES = {
     "origin_mm": "[X, Y, Z]  # centre of the voxel with the lowest DICOM x, y and z",
     "order": '"ORDER"  # axes from fastest to slowest: "xyz" if x is fastest',
     "mirror": '"AXES"  # axes stored backwards, such as "xy"; "" for none',
-    "gy_per_value": "FACTOR  # Gy per unit weight for a stored value of 1",
+    "gy_per_value": "FACTOR  # turns a value into Gy per unit weight",
     "grid_from": '"../RD.dcm"  # an RTDOSE on the same grid',
 }
 _GRID_KEYS = ("shape", "spacing_mm", "origin_mm")
@@ -48,6 +49,10 @@ class Layout:
         cube = stored.reshape([counts[axis] for axis in slowest_first])
         cube = cube.transpose([slowest_first.index(axis) for axis in "zyx"])
         return np.flip(cube, ["zyx".index(axis) for axis in self.mirror])
+
+    def dose(self, path: Path, stored: NDArray[Any], gy_per_unit: float = 1.0) -> Dose:
+        values = self.on_grid(stored if gy_per_unit == 1 else stored * gy_per_unit)
+        return Dose(path, self.grid, np.ascontiguousarray(values, np.float32))
 
 
 @dataclass(frozen=True)
