@@ -17,7 +17,7 @@ from pipeline._beamlets.load import load_beamlets
 from pipeline._evaluation.score import lay_on_grid
 from pipeline._parallel import Workers
 from pipeline._patient import Patient, find_dicom, read_patient
-from pipeline._prescription.document import read_prescription
+from pipeline._prescription.files import read_prescription
 from pipeline._progress import Progress
 from pipeline._request import BEAMLETS, PRESCRIPTION
 from pipeline._solver.problem import Problem, pose

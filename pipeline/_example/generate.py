@@ -13,7 +13,7 @@ from pipeline._example.compact import compact
 from pipeline._example.dicom import write_anatomy, write_reference
 from pipeline._parallel import Workers
 from pipeline._patient import find_dicom, read_patient
-from pipeline._prescription.document import read_prescription
+from pipeline._prescription.files import read_prescription
 from pipeline._progress import Progress
 from pipeline._request import BEAMLETS, PRESCRIPTION
 from pipeline._results.folder import staged

@@ -99,9 +99,3 @@ def _paper_parameters(table: Mapping[str, Any]) -> PaperParameters:
     return PaperParameters(
         **{"relaxation" if key == "lambda" else key: float(value) for key, value in table.items()}
     )
-
-
-def read_prescription(path: Path) -> Prescription:
-    from pipeline._prescription import files
-
-    return files.read_prescription(path)
