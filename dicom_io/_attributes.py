@@ -18,6 +18,7 @@ from pydicom.values import convert_SQ
 from dicom_io._errors import Warn
 
 _ESCAPE = b"\x1b"
+FARTHEST_MM = 10_000.0
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,15 @@ class Attributes:
             found = f"has {values.size} values, not {count}" if values.size else "is missing"
             raise ValueError(f"{keyword} {found}")
         return values
+
+    def lengths_mm(self, keyword: str, count: int | None = None) -> NDArray[np.float64]:
+        """Coordinates or distances, which must fit in a treatment room."""
+        values_mm = self.numbers(keyword, count)
+        if (farthest_mm := np.abs(values_mm).max(initial=0)) > FARTHEST_MM:
+            raise ValueError(
+                f"{keyword} reaches {farthest_mm:g} mm, and the limit is {FARTHEST_MM:g} mm"
+            )
+        return values_mm
 
     def number(self, keyword: str, default: float | None = None) -> float:
         """One number, which is required unless there is a default."""

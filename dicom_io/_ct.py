@@ -12,6 +12,7 @@ from dicom_io._attributes import Attributes
 from dicom_io._errors import InputError, Warn
 from dicom_io._file import read_whole, reading
 from dicom_io._grid import Grid, same_grid, to_patient_axes
+from dicom_io._limits import require_grid_size, require_memory
 from dicom_io._objects import CtSeries, CtSlice, CtVolume, StructureSet
 from dicom_io._pixels import read_pixels
 from dicom_io._scan import Header
@@ -31,12 +32,33 @@ class _Image:
     """Moved to z = 0, so that the slices of a stack compare equal."""
 
 
-def select_ct(images: Sequence[Header], structure_set: StructureSet, warn: Warn) -> CtSeries | None:
+def group_by_series(images: Sequence[Header]) -> list[list[Header]]:
+    """Without scouts."""
+    by_series: defaultdict[str, list[Header]] = defaultdict(list)
+    for image in images:
+        if "LOCALIZER" not in image.attributes.code("ImageType"):
+            by_series[image.series_uid].append(image)
+    return list(by_series.values())
+
+
+def describe_series(images: Sequence[Header]) -> str:
+    first = images[0]
+    return f"{first.series_uid} ('{first.label}', {len(images)} images such as {first.path})"
+
+
+def select_ct(
+    images: Sequence[Header], structure_set: StructureSet, warn: Warn, chosen_uid: str | None = None
+) -> CtSeries | None:
     """The series under the structure set, from headers alone; None if there is no CT."""
-    slices = [image for image in images if "LOCALIZER" not in image.attributes.code("ImageType")]
-    if not slices:
+    series = group_by_series(images)
+    if chosen_uid is not None:
+        listed = "; ".join(map(describe_series, series))
+        if not (series := [each for each in series if each[0].series_uid == chosen_uid]):
+            remedy = f"Give --ct-series one of: {listed}" if listed else "Export the CT into it"
+            raise InputError(f"The patient folder has no CT series {chosen_uid}. {remedy}.")
+    if not series:
         return None
-    headers = _choose_series(slices, structure_set, warn)
+    headers = _choose_series(series, structure_set, warn, chosen=chosen_uid is not None)
     stack = _one_per_plane(_place(headers, warn), structure_set, warn)
     first = stack[0]
     for image in stack:
@@ -45,6 +67,7 @@ def select_ct(images: Sequence[Header], structure_set: StructureSet, warn: Warn)
                 f"{image.header.path}: this CT slice differs from {first.header.path} in size, "
                 "pixel spacing or x-y position. Resample the CT onto one upright grid."
             )
+    require_grid_size(first.header.path, (len(stack), *first.grid.shape_zyx[1:]))
     _warn_of_gaps(stack, warn)
     cited = structure_set.image_uids
     if cited and cited.isdisjoint(image.header.uid for image in stack):
@@ -75,22 +98,23 @@ def read_ct_volume(series: CtSeries, warn: Warn) -> CtVolume:
             if index == 0:
                 if not attributes.code("RescaleIntercept"):
                     warn(f"{image.path}: the CT has no RescaleIntercept, so 0 HU was assumed.")
+                require_memory(image.path, len(series.slices) * values.size * _INT16.bits // 8)
                 hounsfield = np.empty((len(series.slices), *values.shape[1:]), np.int16)
                 step_mm = abs(attributes.number("SliceThickness", default=1)) or 1.0
+            if values.shape != (1, *hounsfield.shape[1:]):
+                raise ValueError("it does not hold one slice of the size of the others")
             hounsfield[index] = values[0]
     if len(hounsfield) > 1:
-        hounsfield, step_mm = space_evenly(hounsfield, series.planes_z_mm)
+        hounsfield, step_mm = space_evenly(series.slices[0].path, hounsfield, series.planes_z_mm)
     origin_xyz_mm = (*grid.origin_xyz_mm[:2], series.slices[0].z_mm)
     spacing_xyz_mm = (*grid.spacing_xyz_mm[:2], step_mm)
     shape_zyx = (len(hounsfield), *grid.shape_zyx[1:])
     return CtVolume(Grid(origin_xyz_mm, spacing_xyz_mm, shape_zyx), hounsfield)
 
 
-def _choose_series(images: list[Header], structure_set: StructureSet, warn: Warn) -> list[Header]:
-    by_series: defaultdict[str, list[Header]] = defaultdict(list)
-    for image in images:
-        by_series[image.series_uid].append(image)
-    everything = list(by_series.values())
+def _choose_series(
+    everything: list[list[Header]], structure_set: StructureSet, warn: Warn, *, chosen: bool
+) -> list[Header]:
     frame_uid = structure_set.study.frame_uid
     cited = [
         s for s in everything if s[0].series_uid and s[0].series_uid == structure_set.series_uid
@@ -105,17 +129,15 @@ def _choose_series(images: list[Header], structure_set: StructureSet, warn: Warn
                 "Export the structure set together with the CT that it was drawn on."
             )
     if len(candidates) > 1:
-        listed = "; ".join(
-            f"'{s[0].label}' ({len(s)} images such as {s[0].path}, series {s[0].series_uid})"
-            for s in candidates
-        )
+        listed = "; ".join(map(describe_series, candidates))
         raise InputError(
             f"{structure_set.path} does not say which of these CT series it was drawn on: "
-            f"{listed}. Keep only one in the folder."
+            f"{listed}. Choose one with --ct-series UID."
         )
     if structure_set.series_uid and not cited:
+        which = "another CT series" if chosen else "a CT series that is not here"
         warn(
-            f"{structure_set.path} cites a CT series that is not here. The series of "
+            f"{structure_set.path} cites {which}. The series of "
             f"{candidates[0][0].path} was used in its place."
         )
     return candidates[0]
@@ -131,6 +153,7 @@ def _place(headers: list[Header], warn: Warn) -> list[_Image]:
             if abs(plane.normal_xyz[2]) < math.sqrt(0.5):
                 continue
             shape = (1, attributes.unsigned("Rows"), attributes.unsigned("Columns"))
+            require_grid_size(header.path, shape)
             grid, _ = _upright(attributes, np.broadcast_to(np.int16(0), shape))
         at_zero = replace(grid, origin_xyz_mm=(*grid.origin_xyz_mm[:2], 0.0))
         placed.append(_Image(header, float(plane.first_xyz_mm[2]), at_zero))
@@ -212,6 +235,10 @@ def _warn_of_gaps(stack: list[_Image], warn: Warn) -> None:
 
 def _read_hounsfield(attributes: Attributes) -> NDArray:
     values = read_pixels(attributes).astype(np.float32)
-    values *= attributes.number("RescaleSlope", default=1)
-    values += attributes.number("RescaleIntercept", default=0)
+    slope = attributes.number("RescaleSlope", default=1)
+    intercept_hu = attributes.number("RescaleIntercept", default=0)
+    if not 0 < abs(slope) <= _INT16.max or abs(intercept_hu) > 2**32:
+        raise ValueError(f"RescaleSlope is {slope:g} and RescaleIntercept {intercept_hu:g}")
+    values *= slope
+    values += intercept_hu
     return np.rint(values, out=values).clip(_INT16.min, _INT16.max, out=values)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from dicom_io._attributes import Attributes
+from dicom_io._attributes import FARTHEST_MM, Attributes
 from dicom_io._errors import InputError, Warn
 from dicom_io._file import read_whole, reading
 from dicom_io._grid import to_patient_axes
@@ -29,7 +29,7 @@ def read_dose(path: Path, warn: Warn, relative_gy: float | None = None) -> Dose:
         else:
             offsets_mm = _frame_offsets_mm(attributes, plane, len(dose_gy))
             first_mm = offsets_mm[0]
-            dose_gy, step_mm = space_evenly(dose_gy, offsets_mm)
+            dose_gy, step_mm = space_evenly(path, dose_gy, offsets_mm)
         return _place(attributes, dose_gy, plane, first_mm, step_mm)
 
 
@@ -68,7 +68,8 @@ def read_dose_planes(paths: Sequence[Path], warn: Warn, relative_gy: float | Non
             f"{paths[0]}: the planes of this dose are {gaps_mm.min():g} to {gaps_mm.max():g} mm "
             "apart, and the gaps were interpolated. Check that no file is missing."
         )
-    dose_gy, step_mm = space_evenly(np.stack([values_gy[i] for i in order]), offsets_mm[order])
+    stacked_gy = np.stack([values_gy[i] for i in order])
+    dose_gy, step_mm = space_evenly(paths[0], stacked_gy, offsets_mm[order])
     return _place(files[0], dose_gy, first, offsets_mm.min(), step_mm)
 
 
@@ -157,7 +158,7 @@ def _read_values_gy(attributes: Attributes, relative_gy: float | None) -> NDArra
 
 def _lone_plane_thickness_mm(attributes: Attributes) -> float:
     thickness_mm = attributes.number("SliceThickness", default=0)
-    if thickness_mm <= 0:
+    if not SAME_PLANE_MM <= thickness_mm <= FARTHEST_MM:
         raise InputError(
             f"{attributes.path}: this dose is a single plane with no SliceThickness, and a DVH "
             "needs a volume. Export the 3D dose as one multi-frame file."
@@ -169,10 +170,12 @@ def _frame_offsets_mm(
     attributes: Attributes, plane: ImagePlane, frames: int
 ) -> NDArray[np.float64]:
     """The distance of each frame from ImagePositionPatient, along the normal."""
-    offsets_mm = attributes.numbers("GridFrameOffsetVector", frames)
+    offsets_mm = attributes.lengths_mm("GridFrameOffsetVector", frames)
     gaps_mm = np.diff(offsets_mm)
     if not (np.all(gaps_mm > 0) or np.all(gaps_mm < 0)):
         raise ValueError("GridFrameOffsetVector neither rises nor falls throughout")
+    if abs(gaps_mm.mean()) < SAME_PLANE_MM:
+        raise ValueError(f"GridFrameOffsetVector has steps under {SAME_PLANE_MM} mm")
     if abs(offsets_mm[0]) <= SAME_PLANE_MM:
         return offsets_mm
     if (

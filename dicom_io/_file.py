@@ -6,10 +6,13 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from pydicom.dataelem import RawDataElement
+from pydicom.dataset import Dataset
 from pydicom.filereader import read_partial
 
 from dicom_io._attributes import Attributes
+from dicom_io._bounded_file import BoundedFile
 from dicom_io._errors import InputError, Warn
+from dicom_io._limits import MOST_NESTING
 
 _SNIFFED_BYTES = 1024
 _FIRST_GROUPS = (b"\x02\x00", b"\x08\x00", b"\x00\x08")
@@ -50,6 +53,12 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except InputError:
         raise
+    except RecursionError as error:
+        raise _too_deep(path) from error
+    except MemoryError as error:
+        raise InputError(
+            f"{path}: there is not enough memory to read it. Free some, or export a smaller file."
+        ) from error
     except Exception as error:  # pydicom parses lazily, and fails with a dozen exception types
         if isinstance(error, OSError) and error.strerror:
             raise InputError(
@@ -73,7 +82,7 @@ def read_whole(path: Path, warn: Warn) -> Attributes:
 
 def _read(path: Path, warn: Warn, stop_when: Callable[..., bool] | None) -> Attributes:
     with reading(path):
-        with path.open("rb") as stream:
+        with BoundedFile(path) as stream:
             if not starts_like_dicom(path):
                 raise InputError(f"{path}: this is not a DICOM file. Export it as DICOM.")
             dataset = read_partial(stream, stop_when, force=True)
@@ -85,4 +94,26 @@ def _read(path: Path, warn: Warn, stop_when: Callable[..., bool] | None) -> Attr
                 and len(element.value or b"") < element.length
             ):
                 raise ValueError(f"it ends in the middle of element {element.tag}")
+        _require_shallow(dataset, path)
         return Attributes.of_file(dataset, path, warn)
+
+
+def _require_shallow(dataset: Dataset, path: Path) -> None:
+    """Only sequences of undefined length are parsed by now; the rest open on demand."""
+    level = [dataset]
+    for _ in range(MOST_NESTING + 1):
+        level = [
+            child
+            for parent in level
+            for element in parent.values()
+            if element.VR == "SQ" and not isinstance(element, RawDataElement)
+            for child in element.value
+        ]
+    if level:
+        raise _too_deep(path)
+
+
+def _too_deep(path: Path) -> InputError:
+    return InputError(
+        f"{path}: its sequences are nested more than {MOST_NESTING} deep. Export it again."
+    )

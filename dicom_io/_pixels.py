@@ -2,11 +2,14 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from pydicom.pixels import get_decoder
-from pydicom.uid import UID, UncompressedTransferSyntaxes
+from pydicom.uid import UncompressedTransferSyntaxes
 
 from dicom_io._attributes import Attributes
-from dicom_io._errors import InputError
+from dicom_io._compressed import decompress
+from dicom_io._limits import require_grid_size, require_memory
+
+_WORKING_BYTES_PER_VOXEL = 12  # decoded, as floats, and turned onto the patient axes
+_FEW_VOXELS = 1_000_000  # asking for the free memory would cost more than reading these
 
 
 def read_pixels(attributes: Attributes) -> NDArray[np.integer]:
@@ -19,40 +22,31 @@ def read_pixels(attributes: Attributes) -> NDArray[np.integer]:
     stored = attributes.raw("PixelData")
     if not stored:
         raise ValueError("PixelData is missing")
-    syntax = attributes.dataset.file_meta.get("TransferSyntaxUID")
-    if syntax and syntax not in UncompressedTransferSyntaxes:
-        return _decompress(attributes, syntax).reshape(shape)
-
+    require_grid_size(attributes.path, shape)
     bits = attributes.unsigned("BitsAllocated")
     if bits not in (8, 16, 32) or attributes.unsigned("SamplesPerPixel", default=1) != 1:
         raise ValueError("its pixels are not single integers of 8, 16 or 32 bits")
+    count = shape[0] * shape[1] * shape[2]
+    syntax = attributes.dataset.file_meta.get("TransferSyntaxUID")
+    if syntax and syntax not in UncompressedTransferSyntaxes:
+        _require_room(attributes, count)
+        return decompress(attributes, syntax, shape)
+
     order = "<" if attributes.dataset.original_encoding[1] else ">"
     kind = "i" if attributes.unsigned("PixelRepresentation", default=0) else "u"
-    count = shape[0] * shape[1] * shape[2]
     expected_bytes = count * bits // 8
     if len(stored) not in (expected_bytes, expected_bytes + expected_bytes % 2):
         raise ValueError(
             f"PixelData has {len(stored)} bytes, but {shape} frames, rows and columns "
             f"need {expected_bytes}"
         )
+    _require_room(attributes, count)
     values = np.frombuffer(stored, f"{order}{kind}{bits // 8}", count).reshape(shape)
     spare_bits = bits - attributes.unsigned("BitsStored", default=bits)
     # Spare bits may hold anything; shifting back also extends the sign.
     return (values << spare_bits) >> spare_bits if 0 < spare_bits < bits else values
 
 
-def _decompress(attributes: Attributes, syntax: UID) -> NDArray[np.integer]:
-    try:
-        decoder = get_decoder(syntax)
-    except NotImplementedError:
-        raise InputError(
-            f"{attributes.path}: pixels stored as '{syntax.name}' cannot be decoded. "
-            "Export the file uncompressed."
-        ) from None
-    if not decoder.is_available:
-        raise InputError(
-            f"{attributes.path}: pixels stored as '{syntax.name}' need a decoder. Run "
-            "'pip install pylibjpeg pylibjpeg-libjpeg pylibjpeg-openjpeg', "
-            "or export the file uncompressed."
-        )
-    return decoder.as_array(attributes.dataset)[0]
+def _require_room(attributes: Attributes, voxels: int) -> None:
+    if voxels > _FEW_VOXELS:
+        require_memory(attributes.path, _WORKING_BYTES_PER_VOXEL * voxels)

@@ -10,6 +10,7 @@ from pydicom import uid as sop
 from dicom_io._attributes import Attributes
 from dicom_io._errors import InputError, Warn
 from dicom_io._file import is_dicom, read_header, reading, starts_like_dicom
+from dicom_io._limits import MOST_NESTING
 from dicom_io._structure_set import structure_set_frame_uid
 
 __all__ = ["Header", "Inventory", "is_dicom", "scan"]
@@ -50,6 +51,7 @@ class Inventory:
     structure_sets: tuple[Header, ...] = ()
     plans: tuple[Header, ...] = ()
     doses: tuple[Header, ...] = ()
+    other_files: tuple[Path, ...] = ()
 
 
 def scan(folder: Path, skip: Callable[[Path], bool], warn: Warn) -> Inventory:
@@ -58,11 +60,13 @@ def scan(folder: Path, skip: Callable[[Path], bool], warn: Warn) -> Inventory:
         raise InputError(f"{folder}: there is no such folder. Name the one with the DICOM files.")
     found: dict[str, list[Header]] = {modality: [] for modality in _LABEL_KEYWORDS}
     paths_by_uid: dict[str, list[Path]] = {}
-    for path in _files(folder, skip, warn, set()):
+    other_files = []
+    for path in _files(folder, skip, warn, set(), 0):
         try:
             with reading(path):
                 header = _identify(path, warn)
                 if header is None:
+                    other_files.append(path)
                     continue
                 namesakes = paths_by_uid.setdefault(header.uid, [])
                 if not any(filecmp.cmp(path, other, shallow=False) for other in namesakes):
@@ -70,12 +74,18 @@ def scan(folder: Path, skip: Callable[[Path], bool], warn: Warn) -> Inventory:
                     found[header.modality].append(header)
         except InputError as error:
             warn(f"{error} It was left out.")
-    return Inventory(*(tuple(found[key]) for key in ("CT", "RTSTRUCT", "RTPLAN", "RTDOSE")))
+    ct_images, structure_sets, plans, doses = (
+        tuple(found[key]) for key in ("CT", "RTSTRUCT", "RTPLAN", "RTDOSE")
+    )
+    return Inventory(ct_images, structure_sets, plans, doses, tuple(other_files))
 
 
 def _files(
-    folder: Path, skip: Callable[[Path], bool], warn: Warn, entered: set[Path]
+    folder: Path, skip: Callable[[Path], bool], warn: Warn, entered: set[Path], depth: int
 ) -> Iterator[Path]:
+    if depth > MOST_NESTING:
+        warn(f"{folder}: this is more than {MOST_NESTING} folders deep, so it was left out.")
+        return
     if folder.resolve() in entered:  # links can form a loop
         return
     entered.add(folder.resolve())
@@ -88,7 +98,7 @@ def _files(
         if skip(path):
             continue
         if is_folder:
-            yield from _files(path, skip, warn, entered)
+            yield from _files(path, skip, warn, entered, depth + 1)
         else:
             yield path
 

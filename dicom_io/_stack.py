@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicom_io._attributes import Attributes
+from dicom_io._limits import require_memory
 
 SAME_PLANE_MM = 0.01
 # Uneven planes go on a grid of their smallest gap, but no finer than this share of the mean gap.
@@ -24,22 +25,26 @@ class ImagePlane:
 
 def read_image_plane(attributes: Attributes) -> ImagePlane:
     cosines = attributes.numbers("ImageOrientationPatient", 6).reshape(2, 3)
-    spacing_mm = attributes.numbers("PixelSpacing", 2)
+    spacing_mm = attributes.lengths_mm("PixelSpacing", 2)
     if spacing_mm.min() <= 0:
         raise ValueError("PixelSpacing is not positive")
+    if spacing_mm.min() < SAME_PLANE_MM:
+        raise ValueError(f"PixelSpacing is under {SAME_PLANE_MM} mm")
     (ax, ay, az), (bx, by, bz) = cosines.tolist()
     normal_xyz = np.array([ay * bz - az * by, az * bx - ax * bz, ax * by - ay * bx])
     length = math.hypot(*normal_xyz)
-    if abs(length - 1) > 0.01:
+    if not abs(length - 1) <= 0.01 or np.abs(cosines).max() > 1.01:
         raise ValueError("ImageOrientationPatient is not two perpendicular unit vectors")
     return ImagePlane(
-        attributes.numbers("ImagePositionPatient", 3),
+        attributes.lengths_mm("ImagePositionPatient", 3),
         cosines[::-1] * spacing_mm[:, None],
         normal_xyz / length,
     )
 
 
-def space_evenly(values: NDArray, positions_mm: NDArray[np.float64]) -> tuple[NDArray, float]:
+def space_evenly(
+    source: object, values: NDArray, positions_mm: NDArray[np.float64]
+) -> tuple[NDArray, float]:
     """Return two or more planes evenly spaced between the same ends, and the signed step.
 
     Even input is returned as it is. Anything else is interpolated linearly along the first axis.
@@ -51,6 +56,7 @@ def space_evenly(values: NDArray, positions_mm: NDArray[np.float64]) -> tuple[ND
         return values, span_mm / (count - 1)
     gaps_mm = np.diff(distances_mm)
     steps = min(round(abs(span_mm) / gaps_mm.min()), _MOST_REFINEMENT * (count - 1))
+    require_memory(source, (steps + 1) * values[0].nbytes)
     places = np.interp(np.linspace(0, abs(span_mm), steps + 1), distances_mm, np.arange(count))
     even = np.empty((steps + 1, *values.shape[1:]), values.dtype)
     for index, place in enumerate(places):

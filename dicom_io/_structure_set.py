@@ -8,6 +8,7 @@ import numpy as np
 from dicom_io._attributes import Attributes
 from dicom_io._errors import InputError, Warn
 from dicom_io._file import read_whole, reading
+from dicom_io._limits import MOST_CONTOUR_POINTS, require_at_most
 from dicom_io._objects import Contour, Roi, StructureSet
 from dicom_io._study import read_study
 
@@ -37,6 +38,7 @@ def read_structure_set(path: Path, warn: Warn) -> StructureSet:
         if count > 1:
             raise ValueError(f"{count} ROIs share the number {repeated}")
         drawings = _by_roi_number(attributes.items("ROIContourSequence"))
+        require_at_most(path, "contour points", _count_points(drawings), MOST_CONTOUR_POINTS)
         observations = _by_roi_number(attributes.items("RTROIObservationsSequence"))
         if any(
             item.items("ContourSequence") for n in drawings.keys() - numbers for item in drawings[n]
@@ -75,6 +77,16 @@ def _by_roi_number(items: list[Attributes]) -> defaultdict[int, list[Attributes]
     for item in items:
         grouped[int(item.number("ReferencedROINumber", default=-1))].append(item)
     return grouped
+
+
+def _count_points(drawings: dict[int, list[Attributes]]) -> int:
+    """By the separators, before any number is parsed. NumberOfContourPoints is often wrong."""
+    return sum(
+        (contour.raw("ContourData").count(b"\\") + 1) // 3
+        for items in drawings.values()
+        for item in items
+        for contour in item.items("ContourSequence")
+    )
 
 
 def _cited_images(attributes: Attributes, frame_uid: str) -> tuple[str, frozenset[str]]:
@@ -130,7 +142,7 @@ def _read_contours(name: str, items: list[Attributes]) -> tuple[tuple[Contour, .
         if kind in _WHY_NO_VOLUME:
             why_no_volume = _WHY_NO_VOLUME[kind]
             continue
-        values_mm = item.numbers("ContourData")
+        values_mm = item.lengths_mm("ContourData")
         if values_mm.size % 3:
             raise ValueError(f"ContourData has {values_mm.size} values, not three for each point")
         points_mm = values_mm.reshape(-1, 3)

@@ -73,12 +73,14 @@ def _add_patient(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "patient_dir", type=Path, metavar="PATIENT_DIR", help="the patient's folder"
     )
+    add = parser.add_argument
+    add("--structures", type=Path, metavar="RTSTRUCT", help="default: the one in the folder")
+    add("--ct-series", metavar="UID", help="default: the one that the structure set cites")
 
 
 def _add_report_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--prescription", type=Path, metavar="FILE", help="default: PATIENT_DIR/prescription.toml")
-    add("--structures", type=Path, metavar="RTSTRUCT", help="default: the one in the folder")
     add("--out", type=Path, metavar="DIR", help="default: PATIENT_DIR/results")
     add(
         "--equal-coverage",

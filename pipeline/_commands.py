@@ -38,11 +38,12 @@ def compare(arguments: Namespace, progress: Progress) -> int:
 def inspect(arguments: Namespace, progress: Progress) -> int:
     from pipeline._inspect import describe
 
-    print(describe(arguments.patient_dir, progress))
+    print(describe(arguments.patient_dir, progress, arguments.structures, arguments.ct_series))
     return DONE
 
 
 def beamlets(arguments: Namespace, progress: Progress) -> int:
+    from pipeline._patient import explain_bare_names
     from pipeline._run_beamlets import run_beamlets
 
     try:
@@ -50,7 +51,9 @@ def beamlets(arguments: Namespace, progress: Progress) -> int:
     except ValueError as error:
         raise InputError(str(error)) from error
     out, threads = arguments.out or arguments.patient_dir / BEAMLETS, arguments.threads
-    influence = run_beamlets(arguments.patient_dir, given, out, arguments.grids, threads, progress)
+    folder, chosen = arguments.patient_dir, (arguments.structures, arguments.ct_series)
+    explain_bare_names(folder, [arguments.from_plan, arguments.beam_model, arguments.ct_curve])
+    influence = run_beamlets(folder, given, out, arguments.grids, threads, progress, *chosen)
     spots = influence.spots
     assert spots is not None
     for index, beam in enumerate(spots.beams):
@@ -115,6 +118,7 @@ def _report_options(arguments: Namespace) -> dict[str, Any]:
     same = ("prescription", "structures", "equal_coverage", "anonymous", "threads", "out")
     return {
         "references": tuple(arguments.reference or ()),
+        "ct_series_uid": arguments.ct_series,
         "relative_gy": arguments.relative_dose,
         **{name: getattr(arguments, name) for name in same},
     }

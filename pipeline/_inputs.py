@@ -6,11 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from dicom_io._errors import Warn
-from pipeline._patient import Patient, find_dicom, read_patient
-from pipeline._prescription.document import prescription_from, read_prescription
+from pipeline._patient import Patient, explain_bare_names, find_dicom, read_patient
+from pipeline._prescription.document import prescription_from
+from pipeline._prescription.files import read_prescription, usual_prescription
 from pipeline._prescription.model import Prescription
 from pipeline._references import Reference, load_references
-from pipeline._request import PRESCRIPTION, Request
+from pipeline._request import PlanRequest, Request
 from pipeline._results.folder import check_writable
 from pipeline._structures.lookup import resolve_names
 
@@ -50,8 +51,12 @@ def read_inputs(
     """`outputs` are the names that the run will write."""
     folder, named = request.patient_dir, request.named_paths
     inventory = find_dicom(folder, [path for path in named if path not in request.references], warn)
-    patient = read_patient(folder, inventory, warn, request.structures)
+    patient = read_patient(folder, inventory, warn, request.structures, request.ct_series_uid)
+    beamlets = request.beamlets if isinstance(request, PlanRequest) else None
+    explain_bare_names(folder, [request.prescription, *request.references, beamlets])
     prescription = _prescription(request, needs_goals)
+    for note in prescription.notes:
+        warn(note)
     resolve_names(prescription, patient.structures)
     paths = [*patient.paths, *named, Path(prescription.source)]
     check_writable(request.out_dir, outputs, paths)
@@ -67,11 +72,13 @@ def read_inputs(
 
 
 def _prescription(request: Request, needs_goals: bool) -> Prescription:
-    given, usual = request.prescription, request.patient_dir / PRESCRIPTION
+    given = request.prescription
     if isinstance(given, Mapping):
         prescription = prescription_from(given, "the prescription")
-    elif given or needs_goals or usual.exists():
-        prescription = read_prescription(given or usual)
+    elif (
+        (path := given or usual_prescription(request.patient_dir)).exists() or given or needs_goals
+    ):
+        prescription = read_prescription(path)
     else:
         prescription = Prescription("none", ())
     if needs_goals:

@@ -5,14 +5,13 @@ from contextlib import suppress
 from pathlib import Path
 
 from dicom_io import InputError
-from dicom_io._dose import read_dose
-from dicom_io._scan import Inventory
 from pipeline._beamlets.influence import Reading
 from pipeline._beamlets.load import load_beamlets
 from pipeline._evaluation.score import lay_on_grid, uncovered_warning
+from pipeline._listing import list_choices, list_doses
 from pipeline._parallel import Workers
-from pipeline._patient import Patient, find_dicom, read_patient
-from pipeline._prescription.document import read_prescription
+from pipeline._patient import Patient, explain_bare_names, find_dicom, read_patient
+from pipeline._prescription.files import read_prescription, usual_prescription
 from pipeline._prescription.writing import toml_key
 from pipeline._progress import Progress
 from pipeline._request import BEAMLETS, PRESCRIPTION
@@ -20,17 +19,24 @@ from pipeline._structures.lookup import resolve_names
 from pipeline._structures.structure import Structure, find_body, find_targets
 
 
-def describe(folder: Path, progress: Progress) -> str:
+def describe(
+    folder: Path,
+    progress: Progress,
+    structures: Path | None = None,
+    ct_series_uid: str | None = None,
+) -> str:
     """A fault in one part is listed, and does not hide the other parts."""
     inventory = find_dicom(folder, (), progress.warn)
+    explain_bare_names(folder, [structures])
     lines, faults, patient = [f"Patient folder: {folder}"], [], None
     try:
-        patient = read_patient(folder, inventory, progress.warn)
+        patient = read_patient(folder, inventory, progress.warn, structures, ct_series_uid)
         lines += _anatomy(patient)
     except InputError as error:
         lines.append(f"CT: {len(inventory.ct_images)} images")
         faults.append(str(error))
-    lines += ["", *_references(folder, inventory, progress)]
+    lines += list_choices(inventory, patient)
+    lines += ["", *list_doses(folder, inventory, patient, progress.warn)]
     for part in (_beamlets, _prescription):
         try:
             lines.append(part(folder, patient, progress))
@@ -82,22 +88,8 @@ def _anatomy(patient: Patient) -> Iterator[str]:
         yield f"  {structure.name:<{width}}  {structure.roi.kind:<12}  {size}"
 
 
-def _references(folder: Path, inventory: Inventory, progress: Progress) -> Iterator[str]:
-    for header in inventory.plans:
-        yield f"RTPLAN: {header.path.relative_to(folder)} ({header.label})"
-    for header in inventory.doses:
-        try:
-            dose = read_dose(header.path, progress.warn)
-            detail = f"{dose.summation}, maximum {dose.dose_gy.max():.2f} Gy, {dose.grid}"
-        except InputError as error:
-            detail = f"unusable: {error}"
-        yield f"Reference dose: {header.path.relative_to(folder)} ({detail})"
-    if not inventory.doses:
-        yield "Reference dose: none"
-
-
 def _beamlets(folder: Path, patient: Patient | None, progress: Progress) -> str:
-    path = folder / PRESCRIPTION
+    path = usual_prescription(folder)
     if not any((folder / BEAMLETS).glob("[!.]*")) and path.exists():
         with suppress(InputError):  # the prescription's own line reports that
             if listed := read_prescription(path).engine.beams:
@@ -118,8 +110,8 @@ def _beamlets(folder: Path, patient: Patient | None, progress: Progress) -> str:
 
 
 def _prescription(folder: Path, patient: Patient | None, progress: Progress) -> str:
-    prescription = read_prescription(folder / PRESCRIPTION)
+    prescription = read_prescription(usual_prescription(folder))
     prescription.require_goals()
     if patient is not None:
         resolve_names(prescription, patient.structures)
-    return f"Prescription: {len(prescription.goals)} goals in {PRESCRIPTION}"
+    return f"Prescription: {len(prescription.goals)} goals in {Path(prescription.source).name}"

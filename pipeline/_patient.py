@@ -1,6 +1,6 @@
 """A patient folder: which files are input, and what they hold."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -69,10 +69,27 @@ def find_dicom(folder: Path, left_out: Collection[Path], warn: Warn) -> Inventor
     return scan(folder, skip, warn)
 
 
+def explain_bare_names(folder: Path, named: Iterable[object]) -> None:
+    """People give a name from the patient folder's listing, while working in another folder."""
+    for path in named:
+        if isinstance(path, Path) and len(path.parts) == 1 and not path.exists():
+            there = (each for each in folder.rglob("*") if each.name == path.name)
+            found = next(there, None)
+            raise InputError(
+                f"{path}: there is no such file in the current folder, which is where a bare name "
+                f"is looked for. {f'Write {found}' if found else 'Give its whole path'}."
+            )
+
+
 def read_patient(
-    folder: Path, inventory: Inventory, warn: Warn, chosen: Path | None = None
+    folder: Path,
+    inventory: Inventory,
+    warn: Warn,
+    chosen: Path | None = None,
+    ct_series_uid: str | None = None,
 ) -> Patient:
     """`chosen` names the structure set, in the folder or elsewhere."""
+    explain_bare_names(folder, [chosen])
     found = inventory.structure_sets
     if not chosen and not found:
         raise InputError(f"{folder}: there is no RTSTRUCT here. Export the structure set into it.")
@@ -82,5 +99,5 @@ def read_patient(
             f"{folder}: there are several RTSTRUCTs: {listed}. Choose one with --structures."
         )
     structure_set = read_structure_set(chosen or found[0].path, warn)
-    ct = select_ct(inventory.ct_images, structure_set, warn)
+    ct = select_ct(inventory.ct_images, structure_set, warn, ct_series_uid)
     return Patient(inventory, structure_set, ct, build_structures(structure_set, ct, warn))

@@ -22,6 +22,7 @@ class Request:
     patient_dir: Path
     prescription: Path | Mapping[str, Any] | None = None
     structures: Path | None = None
+    ct_series_uid: str | None = None
     references: tuple[Path, ...] = ()
     relative_gy: float | None = None
     equal_coverage: bool = False

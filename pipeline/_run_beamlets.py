@@ -11,7 +11,7 @@ from pipeline._engine.calculate import calculate_beamlets
 from pipeline._engine.settings import EngineSettings
 from pipeline._parallel import Workers
 from pipeline._patient import Patient, find_dicom, read_patient
-from pipeline._prescription.document import read_prescription
+from pipeline._prescription.files import read_prescription, usual_prescription
 from pipeline._prescription.model import Prescription
 from pipeline._progress import Progress
 from pipeline._request import BEAMLETS, PRESCRIPTION, PlanRequest
@@ -20,7 +20,14 @@ from pipeline._structures.lookup import resolve_names
 
 
 def run_beamlets(
-    folder: Path, given: dict, out: Path, as_grids: bool, threads: int | None, progress: Progress
+    folder: Path,
+    given: dict,
+    out: Path,
+    as_grids: bool,
+    threads: int | None,
+    progress: Progress,
+    structures: Path | None = None,
+    ct_series_uid: str | None = None,
 ) -> Influence:
     """`given` has the fields of `EngineSettings` that the command line sets."""
     with progress.stage("import", "Reading the patient"):
@@ -32,10 +39,11 @@ def run_beamlets(
             raise InputError(
                 f"{out}: this folder holds other files. Empty it, or choose another --out."
             )
-        patient = read_patient(folder, find_dicom(folder, [out], progress.warn), progress.warn)
+        inventory = find_dicom(folder, [out], progress.warn)
+        patient = read_patient(folder, inventory, progress.warn, structures, ct_series_uid)
         settings = EngineSettings()
         if not (given.get("beams") or given.get("from_plan")):
-            path = folder / PRESCRIPTION
+            path = usual_prescription(folder)
             prescription = read_prescription(path) if path.exists() else None
             if prescription is None or not prescription.engine.beams:
                 raise InputError(

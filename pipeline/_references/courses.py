@@ -37,7 +37,7 @@ def find_courses(files: Sequence[DoseSummary], warn: Warn) -> list[Course]:
     """A file without a grid that no dose has a use for is left as a course of its own."""
     courses: list[Course] = []
     partial: dict[tuple[str, ...], list[Part]] = {}
-    for part in _stack([file for file in files if file.planes]):
+    for part in stack_planes([file for file in files if file.planes]):
         if is_partial(part[0]) and part[0].plan_uids:
             partial.setdefault(part[0].plan_uids, []).append(part)
         else:
@@ -61,7 +61,7 @@ def find_courses(files: Sequence[DoseSummary], warn: Warn) -> list[Course]:
     return courses + gridless
 
 
-def _stack(files: Sequence[DoseSummary]) -> list[Part]:
+def stack_planes(files: Sequence[DoseSummary]) -> list[Part]:
     parts: dict[object, Part] = {}
     for file in files:
         series = file.series_uid, file.plan_uids, file.summation, file.fraction_group, file.beams

@@ -11,6 +11,7 @@ from dicom_io._dose import read_dose, read_dose_planes
 from dicom_io._dose_summary import DoseSummary
 from dicom_io._errors import Warn
 from dicom_io._grid import same_grid
+from dicom_io._limits import require_grid_size, require_memory
 from dicom_io._objects import Dose
 from dicom_io._plan_summary import FractionGroup, PlanSummary
 from pipeline._patient import Patient
@@ -141,7 +142,9 @@ def _sum(doses: Sequence[Dose], notes: list[str]) -> tuple[Grid, NDArray[np.floa
         return grid, doses[0].dose_gy
     if not all(same_grid(grid, dose.grid) for dose in doses):
         grid = _covering([dose.grid for dose in doses])
+        require_grid_size(f"{doses[0].path}, with the doses to be added to it", grid.shape_zyx)
         notes.append(f"The doses lie on different grids, and were interpolated onto {grid}.")
+    require_memory(doses[0].path, 12 * grid.voxel_count)  # the sum in doubles, and one term
     total_gy = np.zeros(grid.shape_zyx)
     for dose in doses:
         total_gy += dose.dose_gy if same_grid(grid, dose.grid) else _resample(dose, grid)

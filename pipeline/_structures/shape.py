@@ -12,6 +12,7 @@ from pipeline._parallel import kernel
 
 # Extra scan lines per slab. They only matter where contours cross each other.
 _CROSSING_LINES = 64
+_MOST_SORTING_STEPS = 1e9
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,16 @@ class Slab:
     def area_mm2(self) -> float:
         _, height_mm, left_mm, right_mm = self.strips(np.empty(0))
         return float(height_mm @ (right_mm - left_mm))
+
+    @property
+    def is_scribble(self) -> bool:
+        """Whether scan lines cross so many edges that sorting the crossings would take minutes."""
+        if len(self.edges_mm) ** 3 <= _MOST_SORTING_STEPS:
+            return False
+        lows_mm, highs_mm = np.sort(self.edges_mm[:, 1]), np.sort(self.edges_mm[:, 3])
+        crossings = np.arange(1.0, len(lows_mm) + 1) - np.searchsorted(highs_mm, lows_mm, "right")
+        distinct = np.append(np.diff(lows_mm) > 0, True)
+        return float(np.square(crossings[distinct]).sum()) > _MOST_SORTING_STEPS
 
     def spans(self, lines_y_mm: NDArray[np.float64]) -> tuple[NDArray, NDArray, NDArray]:
         """Where rising scan lines are inside: (line number, left x, right x) per span."""

@@ -3,11 +3,12 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dicom_io._errors import Warn
+from dicom_io._errors import InputError, Warn
 from dicom_io._objects import CtSeries, Roi, StructureSet
 from pipeline._structures.planes import SAME_PLANE_MM, distinct_planes, nearest_plane, slab_faces
 from pipeline._structures.shape import Shape, Slab, outline_edges
@@ -44,7 +45,8 @@ def build_structures(
     for index, roi in enumerate(structure_set.rois):
         name = roi.name if uses[roi.name] == 1 else f"{roi.name} #{roi.number}"
         if index in faces_mm:
-            shape, why = _shape(roi, planes_mm[index], faces_mm[index]), "it encloses no area"
+            shape = _shape(structure_set.path, roi, planes_mm[index], faces_mm[index])
+            why = "it encloses no area"
         elif roi.contours:
             shape, why = Shape(()), "it has one plane, and no CT gives the slice spacing"
         else:
@@ -64,16 +66,23 @@ def find_body(structures: Sequence[Structure]) -> Structure | None:
     return max(typed or named, key=lambda structure: structure.volume_cc, default=None)
 
 
-def _shape(roi: Roi, planes_mm: NDArray[np.float64], faces_mm: NDArray[np.float64]) -> Shape:
+def _shape(
+    path: Path, roi: Roi, planes_mm: NDArray[np.float64], faces_mm: NDArray[np.float64]
+) -> Shape:
     polygons: list[list[NDArray[np.float64]]] = [[] for _ in planes_mm]
     planes = nearest_plane(planes_mm, np.array([contour.z_mm for contour in roi.contours]))
     for plane, contour in zip(planes, roi.contours, strict=True):
         polygons[plane].append(contour.points_xy_mm)
-    slabs = (
+    slabs = [
         Slab(float(low_mm), float(high_mm), outline_edges(on_plane))
         for (low_mm, high_mm), on_plane in zip(faces_mm, polygons, strict=True)
         if on_plane
-    )
+    ]
+    if any(slab.is_scribble for slab in slabs):
+        raise InputError(
+            f"{path}: a contour of ROI '{roi.name}' runs to and fro too often to be an outline. "
+            "Smooth or delete it in the planning system."
+        )
     return Shape(tuple(slab for slab in slabs if len(slab.edges_mm) and slab.area_mm2 > 1e-9))
 
 
