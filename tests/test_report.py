@@ -109,9 +109,10 @@ def test_dvh_csv_follows_the_curve_of_every_plan(scale_gy: float, tmp_path: Path
     plans = (*findings.plans, replace(findings.plans[0], label="Clinic"))
     write_report(replace(findings, plans=plans), tmp_path)
     header, *rows = read_csv(tmp_path / "dvh.csv")
-    assert header == ["plan", "structure", "dose_gy", "volume_percent", "volume_cc"]
+    assert header == ["plan", "structure", "dose_gy", "volume_percent", "volume_cc", "dose_unit"]
+    assert {row[5] for row in rows} == {"Gy"}
     for plan in plans:
-        gy, percent, cc = np.array([row[2:] for row in rows if row[0] == plan.label], float).T
+        gy, percent, cc = np.array([row[2:5] for row in rows if row[0] == plan.label], float).T
         assert len(gy) > 500 and (percent[0], percent[-1]) == (100, 0)
         assert percent == pytest.approx(100 * np.clip(1.5 - gy / scale_gy, 0, 1), abs=1e-3)
         assert cc == pytest.approx(percent / 50, abs=1e-5)

@@ -12,10 +12,12 @@ from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
 from pipeline._evaluation.dvh import Dvh
+from pipeline._evaluation.score import ScoredPlan
 from pipeline._evaluation.verdict import Verdict
 from pipeline._findings import Findings
 from pipeline._prescription.model import Metric
 from pipeline._report.colours import Ink
+from pipeline._report.dvh_bands import dvh_band
 from pipeline._report.dvh_table import highest_dose_gy
 from pipeline._report.figures import KeyEntry, chart
 from pipeline._report.units import dose_unit, plan_title, shared_unit
@@ -26,7 +28,7 @@ _REPEAT_MARKS = ("", "o", "s", "x", "D", "+", "*")
 _TOP_PERCENT, _READOUT_STEPS = 104, 150
 # The plot's size, and a label's, in points.
 _PLOT_PT, _LABEL_PT = (515, 288), (15, 9)
-_GREY = "#444444"
+_GREY, _BAND_OPACITY = "#444444", 0.2
 # By (is a mean dose, is an upper limit).
 _GOAL_MARKS = {
     (False, True): ("v", "At most"),
@@ -52,6 +54,17 @@ def dvh_chart(findings: Findings, inks: Mapping[str, Ink]) -> Figure:
                 gid=f"dvh-plan-{index}-structure-{numbers[name]}",
                 **_curve_style(inks[name]),
             )
+    for name in first.dvhs if first.scenarios else ():
+        doses_gy, low, high = dvh_band([scenario.dvhs[name] for scenario in first.scenarios])
+        axes.fill_between(
+            doses_gy,
+            low,
+            high,
+            color=inks[name].on_paper,
+            alpha=_BAND_OPACITY,
+            linewidth=0,
+            gid=f"dvh-band-structure-{numbers[name]}",
+        )
     axes.set(xlim=(0, _top_gy(findings)), ylim=(0, _TOP_PERCENT), ylabel="Volume (%)")
     axes.set_xlabel(f"Dose ({shared_unit(findings.plans)})")
     axes.patch.set_gid("dvh-area")
@@ -59,7 +72,8 @@ def dvh_chart(findings: Findings, inks: Mapping[str, Ink]) -> Figure:
     # Missed goals choose their label's place first.
     for number, verdict in sorted(enumerate(first.verdicts, 1), key=lambda pair: pair[1].met):
         name = findings.named[verdict.goal.structure].name
-        drawn = _mark_goal(axes, number, verdict, first.dvhs[name], inks[name].on_paper, labels_pt)
+        dvh = _judged_dvhs(first, number - 1)[name]
+        drawn = _mark_goal(axes, number, verdict, dvh, inks[name].on_paper, labels_pt)
         for part, artist in enumerate(drawn):
             artist.set_gid(f"goal-{number}-{part}-structure-{numbers[name]}")
     return figure
@@ -76,6 +90,14 @@ def dvh_readout(findings: Findings, inks: Mapping[str, Ink]) -> dict[str, Any]:
             for name in inks
         ],
     }
+
+
+def _judged_dvhs(plan: ScoredPlan, place: int) -> dict[str, Dvh]:
+    """The curves behind a goal's verdict, so that its mark leads to the value reported."""
+    if not (plan.scenarios and plan.robust and plan.verdicts[place].goal.robust):
+        return plan.dvhs
+    worst = plan.worst_case(place)[1]
+    return next(each.dvhs for each in plan.scenarios if each.verdicts[place] is worst)
 
 
 def _points(dvh: Dvh | None) -> dict[str, Any] | None:
@@ -95,7 +117,8 @@ def _points(dvh: Dvh | None) -> dict[str, Any] | None:
 
 def _top_gy(findings: Findings) -> float:
     goals_gy = (verdict.goal.dose_gy for verdict in findings.plans[0].verdicts)
-    return 1.06 * max([highest_dose_gy(findings.plans), *goals_gy]) or 1.0
+    bands_gy = (dvh.max_gy for each in findings.plans[0].scenarios for dvh in each.dvhs.values())
+    return 1.06 * max([highest_dose_gy(findings.plans), *goals_gy, *bands_gy]) or 1.0
 
 
 def _curve_style(ink: Ink) -> dict[str, Any]:
@@ -159,6 +182,16 @@ def _mark_goal(
     return [*link, *mark, label]
 
 
+def _scope(plan: ScoredPlan) -> str:
+    """The figure is also used apart from the page that explains it."""
+    if not plan.scenarios:
+        return ""
+    if not plan.robust:
+        return " (nominal)"
+    exempt = any(not verdict.goal.robust for verdict in plan.verdicts)
+    return " (worst case unless exempt)" if exempt else " (worst case)"
+
+
 def _key(findings: Findings, inks: Mapping[str, Ink]) -> list[KeyEntry]:
     key = [(Line2D([], [], **_curve_style(ink)), name) for name, ink in inks.items()]
     if len(findings.plans) > 1:
@@ -166,11 +199,15 @@ def _key(findings: Findings, inks: Mapping[str, Ink]) -> list[KeyEntry]:
             (Line2D([], [], color=_GREY, linestyle=dashes), plan_title(plan))
             for plan, dashes in zip(findings.plans, cycle(_PLAN_DASHES))
         ]
+    first = findings.plans[0]
+    if first.scenarios:
+        band = Line2D([], [], color=_GREY, alpha=_BAND_OPACITY, linewidth=7)
+        key.append((band, f"Range of {len(first.scenarios)} scenarios"))
     kinds = {
         (v.goal.metric is Metric.MEAN, v.goal.upper, v.met) for v in findings.plans[0].verdicts
     }
     for is_mean, upper, met in sorted(kinds):
         mark, meaning = _GOAL_MARKS[is_mean, upper]
-        label = f"{meaning}: {'met' if met else 'missed ✗'}"
+        label = f"{meaning}: {'met' if met else 'missed ✗'}{_scope(first)}"
         key.append((Line2D([], [], **_goal_style(mark, _GREY, met)), label))
     return key

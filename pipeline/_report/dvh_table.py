@@ -8,8 +8,9 @@ import numpy as np
 
 from pipeline._evaluation.score import ScoredPlan
 from pipeline._report.tables import write_csv
+from pipeline._report.units import dose_unit
 
-_HEADER = ("plan", "structure", "dose_gy", "volume_percent", "volume_cc")
+_HEADER = ("plan", "structure", "dose_gy", "volume_percent", "volume_cc", "dose_unit")
 _FEWEST_STEPS = 500
 
 
@@ -21,7 +22,7 @@ def highest_dose_gy(plans: Sequence[ScoredPlan]) -> float:
     return max((dvh.max_gy for plan in plans for dvh in plan.dvhs.values()), default=0.0)
 
 
-def _rows(plans: Sequence[ScoredPlan]) -> Iterator[tuple[str, str, float, float, float]]:
+def _rows(plans: Sequence[ScoredPlan]) -> Iterator[tuple[str, str, float, float, float, str]]:
     """All curves share one round dose step, and each runs from 0 Gy until its volume is 0."""
     step_gy = _round_down((highest_dose_gy(plans) or 1.0) / _FEWEST_STEPS)
     for plan in plans:
@@ -30,7 +31,7 @@ def _rows(plans: Sequence[ScoredPlan]) -> Iterator[tuple[str, str, float, float,
             doses_gy = np.array([float(f"{step * step_gy:.6g}") for step in range(count)])
             for dose_gy, volume_cc in zip(doses_gy, dvh.volumes_cc_at(doses_gy), strict=True):
                 percent = float(f"{100 * volume_cc / dvh.volume_cc:.7g}")
-                yield plan.label, name, dose_gy, percent, float(f"{volume_cc:.7g}")
+                yield plan.label, name, dose_gy, percent, float(f"{volume_cc:.7g}"), dose_unit(plan)
 
 
 def _round_down(value: float) -> float:

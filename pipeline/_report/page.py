@@ -9,7 +9,7 @@ from pipeline._evaluation.gamma import CUTOFF
 from pipeline._evaluation.verdict import statistics
 from pipeline._findings import RESEARCH_ONLY, Findings
 from pipeline._prescription.wording import echo_goal
-from pipeline._report import maps, units, wording
+from pipeline._report import maps, robustness, units, wording
 from pipeline._report.colours import Ink
 from pipeline._report.convergence_chart import convergence_chart
 from pipeline._report.dvh_chart import dvh_readout
@@ -48,6 +48,7 @@ def render_page(
         "wording": wording,
         "echo_goal": echo_goal,
         "units": units,
+        "robustness": robustness,
         "maps": maps,
         "inks": inks,
         "dvh_svg": dvh_svg,

@@ -1,4 +1,4 @@
-"""Goals, statistics, indices, gamma and gains as tidy CSV files."""
+"""Goals, scenarios, statistics, indices, gamma and gains as tidy CSV files."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,6 +17,10 @@ def write_tables(findings: Findings, folder: Path) -> None:
     """A table with no rows is not written."""
     tables = {
         "goals": ("plan structure goal priority limit achieved margin unit result", _goals),
+        "scenarios": (
+            "plan scenario structure goal limit achieved margin unit result counts_in_verdict",
+            _scenarios,
+        ),
         "statistics": ("plan structure metric unit value minus_first_plan stored", _statistics),
         "indices": ("plan structure index unit value", _indices),
         "gamma": (
@@ -38,6 +42,18 @@ def _goals(findings: Findings) -> Rows:
             asked = goal.structure, goal.text, goal.priority, goal.limit
             result = "met" if each.met else "missed"
             yield plan.label, *asked, each.achieved, each.margin, goal_unit(goal, plan), result
+
+
+def _scenarios(findings: Findings) -> Rows:
+    for plan in findings.plans:
+        for index, scenario in enumerate(plan.scenarios):
+            for each in scenario.verdicts:
+                goal = each.goal
+                asked = goal.structure, goal.text, goal.limit
+                reached = each.achieved, each.margin, goal_unit(goal, plan)
+                result = "met" if each.met else "missed"
+                counts = "yes" if index == 0 or (plan.robust and goal.robust) else "no"
+                yield plan.label, scenario.name, *asked, *reached, result, counts
 
 
 def _statistics(findings: Findings) -> Rows:

@@ -6,7 +6,7 @@ from pipeline._evaluation.score import ScoredPlan
 from pipeline._evaluation.verdict import statistics
 from pipeline._findings import RESEARCH_ONLY, Findings
 from pipeline._prescription.wording import echo_goal
-from pipeline._report import wording
+from pipeline._report import robustness, wording
 from pipeline._report.units import dose_unit
 
 _STATISTICS = ("D95%", "Dmean", "D2%")
@@ -16,10 +16,12 @@ def goal_table(findings: Findings) -> str:
     """With no goals, a few statistics stand in. The text has no final newline."""
     plans, first = findings.plans, findings.plans[0]
     lines = [f"{plan.label}: {wording.verdict_line(plan)}." for plan in plans if plan.verdicts]
+    lines += robustness.scope_lines(plans)
     if findings.solution:
         lines.append(wording.stop_line(findings.solution))
     blocks = [lines or ["No goals were set."]]
     blocks.append(_goals(plans) if first.verdicts else _statistics(plans))
+    blocks.append(_worst_cases(first))
     for note in wording.conflict_notes(findings.solution, first):
         blocks.append([note.sentence, *(f"  {goal}" for goal in note.goals), note.nearest])
     blocks += [_gains(findings), _gammas(findings)]
@@ -32,14 +34,28 @@ def _goals(plans: Sequence[ScoredPlan]) -> list[str]:
     alone = len(plans) == 1
     header = ["Structure", "Asked"]
     for plan in plans:
-        header += ["Achieved", "Margin", "Result"] if alone else [plan.label, ""]
+        title = robustness.column_title(plan, plans[0], alone)
+        header += [title, "Margin", "Result"] if alone else [title, ""]
     cells = [header]
     for rows in wording.goal_rows_across(plans):
-        cells.append([rows[0].goal.structure, echo_goal(rows[0].goal)])
+        goal = rows[0].goal
+        cells.append([goal.structure, echo_goal(goal) + robustness.exempt_mark(goal, plans[0])])
         for row in rows:
             margin = [row.margin] if alone else []
             cells[-1] += [row.achieved, *margin, "met" if row.met else "MISSED"]
     return _aligned(cells, "<<" + (">><" if alone else "><" * len(plans)))
+
+
+def _worst_cases(plan: ScoredPlan) -> list[str]:
+    cells = [["Structure", "Asked", "Nominal", "Worst case", "Scenario", "There", "Holds in"]]
+    for case in robustness.worst_cases(plan):
+        goal = case.worst.goal
+        asked = goal.structure, echo_goal(goal) + robustness.exempt_mark(goal, plan)
+        reached = case.nominal.achieved, case.worst.achieved, case.scenario
+        result = "holds" if case.worst.met else "FAILS"
+        cells.append([*asked, *reached, result, f"{case.holds_in} of {len(plan.scenarios)}"])
+    title = f"{plan.label} in {len(plan.scenarios)} scenarios:"
+    return [title, *_aligned(cells, "<<>><<>")] if cells[1:] else []
 
 
 def _statistics(plans: Sequence[ScoredPlan]) -> list[str]:

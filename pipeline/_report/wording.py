@@ -1,6 +1,7 @@
 """The figures and sentences that the page and the terminal share."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -33,7 +34,7 @@ class ConflictNote:
 
 
 def goal_rows(plan: ScoredPlan) -> list[GoalRow]:
-    return [_row(number, verdict, plan) for number, verdict in enumerate(plan.verdicts, 1)]
+    return [goal_row(number, verdict, plan) for number, verdict in enumerate(plan.verdicts, 1)]
 
 
 def goal_rows_across(plans: Sequence[ScoredPlan]) -> list[tuple[GoalRow, ...]]:
@@ -85,7 +86,7 @@ def conflict_notes(solution: Solution | None, plan: ScoredPlan) -> list[Conflict
     rows = {row.goal: row for row in goal_rows(plan)}
     return [
         ConflictNote(
-            _conflict_sentence(conflict),
+            _conflict_sentence(conflict, dose_unit(plan)),
             conflict.goals,
             f"The nearest value reached is {rows[conflict.goals[0]].achieved}, "
             f"for {conflict.goals[0]}.",
@@ -94,15 +95,17 @@ def conflict_notes(solution: Solution | None, plan: ScoredPlan) -> list[Conflict
     ]
 
 
-def _conflict_sentence(conflict: Conflict) -> str:
+def _conflict_sentence(conflict: Conflict, unit: str) -> str:
     goals = "this goal" if len(conflict.goals) == 1 else "these goals together"
     if conflict.proof:
-        return f"It is impossible to meet {goals}: {conflict.proof.rstrip('.')}."
+        # The solver words its proofs without knowing whether the dose is RBE-weighted.
+        proof = re.sub(r"(?<=\d )Gy\b(?!\()", unit, conflict.proof.rstrip("."))
+        return f"It is impossible to meet {goals}: {proof}."
     doubt = "" if conflict.minimal else " Some of those listed may play no part."
     return f"No plan found that meets {goals}, though one may exist.{doubt}"
 
 
-def _row(number: int, verdict: Verdict, plan: ScoredPlan) -> GoalRow:
+def goal_row(number: int, verdict: Verdict, plan: ScoredPlan) -> GoalRow:
     goal, decimals = verdict.goal, _decimals(verdict)
     unit = goal.unit if goal.unit == "%" else f" {goal_unit(goal, plan)}"
     margin = f"{'+' if verdict.met else '-'}{abs(verdict.margin):.{decimals}f}{unit}"
