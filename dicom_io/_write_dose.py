@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydicom.dataset import Dataset
 from pydicom.tag import Tag
-from pydicom.uid import RTDoseStorage, RTPlanStorage, RTStructureSetStorage
+from pydicom.uid import RTDoseStorage, RTIonPlanStorage, RTPlanStorage, RTStructureSetStorage
 
 from dicom_io._dose import scale_to_gy
 from dicom_io._grid import Grid
@@ -73,8 +73,10 @@ def write_dose(
     dvhs: Sequence[DvhCurve],
     description: str,
     dose_type: str = "PHYSICAL",
+    of_ion_plan: bool = False,
+    beam_number: int | None = None,
 ) -> None:
-    """Write the dose of a whole course."""
+    """Write the dose of a whole course: of the plan, or of one of its beams."""
     if stored.integers.shape != grid.shape_zyx:
         raise ValueError(f"a dose of shape {stored.integers.shape} does not lie on {grid}")
     dose = new_object(RTDoseStorage, new_uid(), "RTDOSE", study)
@@ -82,15 +84,27 @@ def write_dose(
     dose.ContentTime = dose.InstanceCreationTime
     dose.DoseUnits = "GY"
     dose.DoseType = dose_type
-    dose.DoseSummationType = "PLAN"
+    dose.DoseSummationType = "PLAN" if beam_number is None else "BEAM"
     dose.DoseComment = fitted_text(f"Research only. {description}", 64)
-    dose.ReferencedRTPlanSequence = [reference(RTPlanStorage, plan_uid)]
+    plan = reference(RTIonPlanStorage if of_ion_plan else RTPlanStorage, plan_uid)
+    if beam_number is not None:
+        plan.ReferencedFractionGroupSequence = [_group_of_beam(beam_number)]
+    dose.ReferencedRTPlanSequence = [plan]
     _set_geometry(dose, grid)
     _set_pixels(dose, stored)
     if dvhs:
         dose.ReferencedStructureSetSequence = [reference(RTStructureSetStorage, structure_set_uid)]
         dose.DVHSequence = [_dvh_item(curve, dose_type) for curve in dvhs]
     save(dose, path)
+
+
+def _group_of_beam(beam_number: int) -> Dataset:
+    beam = Dataset()
+    beam.ReferencedBeamNumber = beam_number
+    group = Dataset()
+    group.ReferencedFractionGroupNumber = 1
+    group.ReferencedBeamSequence = [beam]
+    return group
 
 
 def _set_geometry(dose: Dataset, grid: Grid) -> None:

@@ -27,7 +27,23 @@ def write_plan(
     description: str,
 ) -> None:
     """Write an unapproved plan without beams: some importers refuse a dose that has no plan."""
-    plan = new_object(RTPlanStorage, uid, "RTPLAN", study)
+    plan = new_plan(
+        RTPlanStorage, uid, study, structure_set_uid, fractions, patient_position, description
+    )
+    save(plan, path)
+
+
+def new_plan(
+    sop_class: str,
+    uid: str,
+    study: Study,
+    structure_set_uid: str,
+    fractions: int | None,
+    patient_position: str,
+    description: str,
+) -> Dataset:
+    """What either kind of plan holds besides its beams."""
+    plan = new_object(sop_class, uid, "RTPLAN", study)
     plan.RTPlanLabel = "DVSF research"
     plan.RTPlanName = RESEARCH_ONLY
     plan.RTPlanDescription = fitted_text(f"{RESEARCH_ONLY}. {description}", 1024)
@@ -50,4 +66,4 @@ def write_plan(
         setup.PatientSetupNumber = 1
         set_inherited(setup, "PatientPosition", patient_position)
         plan.PatientSetupSequence = [setup]
-    save(plan, path)
+    return plan
