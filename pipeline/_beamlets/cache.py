@@ -24,13 +24,13 @@ from pipeline._beamlets.sidecar import Sidecar
 from pipeline._solver.matrix import Matrix
 
 # Raise this when a reader's result changes within a release.
-CACHE_VERSION = 1
+CACHE_VERSION = 2
 MOST_BYTES = 10_000_000_000
 _ABANDONED_S = 24 * 3600
 # An entry can make nothing but these.
 _CLASSES: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (Influence, Grid, Matrix, parts.Spots, parts.Beam, parts.GivenPlan)
+    for kind in (Influence, Grid, Matrix, parts.Spots, parts.Beam, parts.GivenPlan, parts.Scenario)
 }
 
 
@@ -63,8 +63,7 @@ def fetch(key: str) -> tuple[Influence, list[str]] | None:
             record = json.loads(arrays["record"].tobytes())
             found = _decode(record["influence"], arrays)
             # ZIP checks a member's CRC at its end, which a damaged shape would stop short of.
-            layouts = [_layout(array) for array in found.matrix.arrays]
-            if record["key"] != key or layouts != record["layouts"]:
+            if record["key"] != key or _layouts(found) != record["layouts"]:
                 return None
         with suppress(OSError):
             os.utime(entry)
@@ -80,7 +79,7 @@ def store(key: str, influence: Influence, warnings: Sequence[str], source: Path)
         record = {
             "key": key,
             "influence": _encode(influence, arrays),
-            "layouts": [_layout(array) for array in influence.matrix.arrays],
+            "layouts": _layouts(influence),
             "warnings": list(warnings),
         }
         arrays["record"] = np.frombuffer(json.dumps(record).encode(), np.uint8)
@@ -116,8 +115,12 @@ def _trim(folder: Path, room_bytes: int) -> None:
             entry.unlink(missing_ok=True)
 
 
-def _layout(array: np.ndarray) -> str:
-    return f"{array.dtype.str}{array.shape}"
+def _layouts(influence: Influence) -> list[str]:
+    matrices = influence.matrix, *(scenario.matrix for scenario in influence.scenarios)
+    arrays = [array for matrix in matrices for array in matrix.arrays]
+    if influence.least_weights is not None:
+        arrays.append(influence.least_weights)
+    return [f"{array.dtype.str}{array.shape}" for array in arrays]
 
 
 def _encode(value: Any, arrays: dict[str, Any]) -> Any:

@@ -22,6 +22,7 @@ from pipeline._beamlets.grid_formats import (
 from pipeline._beamlets.images import is_image
 from pipeline._beamlets.influence import Influence, Reading
 from pipeline._beamlets.matrices import MatrixSource, find_matrices
+from pipeline._beamlets.mcsquare import require_nominal_dose
 from pipeline._beamlets.native import MANIFEST, read_native
 from pipeline._beamlets.sidecar import SIDECAR, Sidecar, read_sidecar
 
@@ -144,6 +145,7 @@ def _is_plain_grid(file: Path, files: Sequence[Path]) -> bool:
 
 
 def _named_matrices(path: Path, neighbours: Sequence[Path]) -> list[MatrixSource]:
+    require_nominal_dose(path)
     with suppress(InputError, OSError):  # a neighbour's fault is not this file's
         found = find_matrices(neighbours)
         named = [matrix for matrix in found if matrix.path == path]
@@ -156,14 +158,15 @@ def _named_matrices(path: Path, neighbours: Sequence[Path]) -> list[MatrixSource
 def _scaled(influence: Influence, sidecar: Sidecar) -> Influence:
     if sidecar.gy_per_value is None:
         return influence
-    values = influence.matrix.values
-    largest = float(values.max(initial=0))
+    matrices = influence.matrix, *(scenario.matrix for scenario in influence.scenarios)
+    largest = max(float(matrix.values.max(initial=0)) for matrix in matrices)
     if largest and not 1e-30 < largest * sidecar.gy_per_value < 1e30:
         raise InputError(
             f"{sidecar.path}: gy_per_value makes the highest dose "
             f"{largest * sidecar.gy_per_value:g} Gy per unit weight. Correct it."
         )
-    np.multiply(values, np.float64(sidecar.gy_per_value), out=values, casting="same_kind")
+    for values in (matrix.values for matrix in matrices):
+        np.multiply(values, np.float64(sidecar.gy_per_value), out=values, casting="same_kind")
     return influence
 
 

@@ -5,6 +5,7 @@ import struct
 import zlib
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,28 +28,56 @@ _STEP_BYTES = 2**16
 _Element = tuple[int, memoryview]
 
 
+class Cell(list):
+    """The items of a cell array, in column-major order."""
+
+    def __init__(self, items: Sequence[Any], shape: Sequence[int]) -> None:
+        super().__init__(items)
+        self.shape = tuple(shape)
+
+
+def resolved(value: Any) -> Any:
+    """The value of a field that `read_mat` may have deferred."""
+    try:
+        return value() if callable(value) else value
+    except (StopIteration, struct.error) as error:
+        raise ValueError("a part is missing") from error
+
+
 def is_mat_file(head: bytes) -> bool:
     return head.startswith(b"MATLAB ")
 
 
 def read_mat(
-    path: Path, names: Sequence[str], fields: Collection[str], first_of: Collection[str] = ()
+    path: Path,
+    names: Sequence[str],
+    fields: Collection[str],
+    first_of: Collection[str] = (),
+    deferred: Collection[str] = (),
 ) -> dict[str, Any]:
     """Those of the named variables that the file has.
 
     A struct is a dict, in which all but `fields` are None. Cells and struct arrays are lists in
     column-major order, or the item itself if there is one. Of the cells in `first_of`, only the
     first item is read. Sparse matrices are `Columns`, and dense ones are squeezed.
+    Before v7.3, cells are `Cell`s, and `deferred` fields are parsed only by `resolved`.
+    In v7.3, only the first variable's own `deferred` fields are read.
     """
     with path.open("rb") as stream:
         version = stream.read(128)[124:]
     if version in (b"\0\2IM", b"\2\0MI"):
-        values = read_hdf5(path, names, fields, first_of)
-        return {name: value for name, value in zip(names, values, strict=True) if value is not None}
+        own = {key: f"{names[0]}/{key}" for key in deferred}
+        wanted, paths = set(fields) - set(deferred), [*names, *own.values()]
+        found = dict(zip(paths, read_hdf5(path, paths, wanted, first_of), strict=True))
+        if isinstance(first := found[names[0]], dict):
+            first.update({key: found[inside] for key, inside in own.items()})
+        return {name: found[name] for name in names if found[name] is not None}
     try:
         if version not in (b"\0\1IM", b"\1\0MI"):
             raise ValueError("its version is unknown")
-        parser = _Version5(path, "<" if version.endswith(b"IM") else ">", fields, first_of)
+        parser = _Version5(
+            path, "<" if version.endswith(b"IM") else ">", fields, first_of, deferred
+        )
         return parser.variables(mapped(path)[128:], names)
     except (ValueError, IndexError, StopIteration, struct.error, zlib.error) as error:
         cause = str(error) or "a part is missing"
@@ -61,6 +90,7 @@ class _Version5:
     endian: str
     fields: Collection[str]
     first_of: Collection[str]
+    deferred: Collection[str]
 
     def variables(self, data: memoryview, names: Sequence[str]) -> dict[str, Any]:
         found = {}
@@ -150,9 +180,14 @@ class _Version5:
         if kind == _CELL:
             count = min(count, 1) if name in self.first_of else count
             items = [self._value(next(parts)[1], "", depth + 1) for _ in range(count)]
-        else:
-            items = self._structs(parts, count, depth + 1)
+            return items[0] if len(items) == 1 else Cell(items, shape)
+        items = self._structs(parts, count, depth + 1)
         return items[0] if len(items) == 1 else items
+
+    def _field(self, body: memoryview, name: str, depth: int) -> Any:
+        if name in self.deferred:
+            return partial(self._value, body, name, depth)
+        return self._value(body, name, depth)
 
     def _structs(self, parts: Iterator[_Element], count: int, depth: int) -> list[Any]:
         width, text = self._integers(next(parts))[0], bytes(next(parts)[1]).decode("latin-1")
@@ -160,6 +195,6 @@ class _Version5:
         structs = []
         for _ in range(count if keys else 0):
             bodies = {key: next(parts)[1] for key in keys}
-            wanted = {k: self._value(v, k, depth) for k, v in bodies.items() if k in self.fields}
+            wanted = {k: self._field(v, k, depth) for k, v in bodies.items() if k in self.fields}
             structs.append(dict.fromkeys(keys) | wanted)
         return structs

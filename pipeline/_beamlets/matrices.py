@@ -63,7 +63,8 @@ def _recognise(file: Path, files: Sequence[Path]) -> MatrixSource | None:
         uncompressed_v5 = head[124:] == b"\0\1IM\x0e\0\0\0"
         return MatrixSource(file, (file,), not uncompressed_v5, read_matrad)
     if mcsquare.is_mcsquare(head) and mcsquare.is_nominal_dose(file):
-        parts = with_those(re.compile(rf"{_MCSQUARE_FILES.pattern}|{re.escape(file.stem)}\.bin"))
+        own = rf"{re.escape(file.stem)}\.bin|{mcsquare.scenario_stem(file)}\.(txt|bin)"
+        parts = with_those(re.compile(f"{_MCSQUARE_FILES.pattern}|{own}"))
         return MatrixSource(file, parts, False, mcsquare.read_mcsquare)
     if fred.is_fred(head) and fred.is_fred_dose(file):
         return MatrixSource(file, with_those(_FRED_FILES), False, fred.read_fred)
