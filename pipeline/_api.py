@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from dicom_io import Grid, InputError
 from pipeline._beamlets.influence import Influence, Reading, checked_matrix
+from pipeline._delivery import warn_if_minimum_cost_a_goal
 from pipeline._evaluation.region import VoxelRegion
 from pipeline._evaluation.verdict import Verdict
 from pipeline._options import SOLVERS, SolverOptions
@@ -73,16 +74,20 @@ def plan(
     prescription: str | PathLike[str] | Mapping[str, Any] | None = None,
     beamlets: str | PathLike[str] | Beamlets | None = None,
     structures: str | PathLike[str] | None = None,
+    ct_series_uid: str | None = None,
     references: Sequence[str | PathLike[str]] = (),
     goals_from_reference: bool = False,
     relative_dose_gy: float | None = None,
     equal_coverage: bool = False,
     anonymous: bool = False,
+    robust: bool = False,
+    beam_doses: bool = False,
     out: str | PathLike[str] | None = None,
     solver: str = SOLVERS[0],
     cycles: int | None = None,
     time_limit_s: float | None = None,
     tighten: bool = False,
+    min_weight: float = 0.0,
     threads: int | None = None,
 ) -> Result:
     """Do what `python -m pipeline patient_dir` does, without printing.
@@ -94,12 +99,14 @@ def plan(
         prescription=prescription if isinstance(prescription, Mapping) else _path(prescription),
         beamlets=beamlets._read if isinstance(beamlets, Beamlets) else _path(beamlets),
         structures=_path(structures),
+        ct_series_uid=ct_series_uid,
         references=tuple(map(Path, references)),
         goals_from_reference=goals_from_reference,
         relative_gy=relative_dose_gy,
         equal_coverage=equal_coverage,
         anonymous=anonymous,
-        options=SolverOptions(solver, cycles, time_limit_s, tighten),
+        options=SolverOptions(solver, cycles, time_limit_s, tighten, min_weight, robust),
+        beam_doses=beam_doses,
         threads=threads,
         out=_path(out),
     )
@@ -119,6 +126,7 @@ def solve(
     cycles: int | None = None,
     time_limit_s: float | None = None,
     tighten: bool = False,
+    min_weight: float = 0.0,
     threads: int | None = None,
 ) -> Result:
     """Find weights for a voxels × beamlets matrix in Gy per unit weight. No file is touched.
@@ -126,7 +134,7 @@ def solve(
     A structure is its row numbers, or a mask over the rows. `goals` is shaped like a
     prescription's `[goals]`, and is judged on whole rows; goals in cc need `voxel_cc`.
     """
-    options = SolverOptions(solver, cycles, time_limit_s, tighten)
+    options = SolverOptions(solver, cycles, time_limit_s, tighten, min_weight)
     prescription = prescription_from({"goals": goals}, "the goals")
     prescription.require_goals()
     if voxel_cc is None and all(goal.volume_unit == "%" for goal in prescription.goals):
@@ -145,8 +153,11 @@ def solve(
         problem = Problem(
             checked_matrix(_IN_MEMORY, sparse, in_a_line, workers), prescription, regions, voxel_cc
         )
+        if min_weight:
+            problem = replace(problem, least_weights=np.full(sparse.shape[1], float(min_weight)))
         check_reach(problem, _IN_MEMORY, workers)
         solution = find_weights(problem, options, workers, progress)
+        warn_if_minimum_cost_a_goal(problem, solution, progress.warn)
         dose_gy = problem.matrix.dose(solution.weights, workers)
         verdicts = problem.judge(prescription.goals, dose_gy, workers)
     return _result(solution, verdicts, dose_gy, None, progress.warnings)

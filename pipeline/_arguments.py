@@ -105,6 +105,9 @@ def _add_plan_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--goals-from-reference", action="store_true", help="ask for the first reference's DVHs")
     add("--tighten", action="store_true", help="then lower the organ doses, keeping every goal")
+    add("--min-weight", type=float, default=0.0, metavar="W", help="each weight is 0, or W or more")
+    add("--robust", action="store_true", help="meet the goals in every scenario")
+    add("--beam-doses", action="store_true", help="also write an RTDOSE per beam")
     add("--solver", choices=SOLVERS, default=SOLVERS[0], help="default: %(default)s")
     add("--cycles", type=int, metavar="N", help="stop after N cycles (published: 2000)")
     add("--time-limit", type=float, metavar="SECONDS", help="then write the best plan so far")
@@ -124,7 +127,7 @@ def _add_beamlet_options(parser: argparse.ArgumentParser) -> None:
     add("--from-plan", type=Path, metavar="RTPLAN", help="take the spots of this RT Ion Plan")
     add("--spot-spacing", type=float, metavar="MM", help="default: 5")
     add("--layer-spacing", type=float, metavar="MM", help="in water (default: 3)")
-    add("--margin", type=float, metavar="MM", help="spots this far round the target (default: 5)")
+    add("--margin", type=float, metavar="MM", help="round the target (default: 5 + set-up error)")
     add("--range-shifter", action=argparse.BooleanOptionalAction, help="default: if it is needed")
     add("--voxel", type=float, nargs=3, metavar=("X", "Y", "Z"), help="in mm (default: 2.5 each)")
     add("--beam-model", type=Path, metavar="FILE", help="replaces the generic beam model")
@@ -135,6 +138,9 @@ def _add_beamlet_options(parser: argparse.ArgumentParser) -> None:
         metavar="ROI=VALUE",
         help="relative to water; can be repeated",
     )
+    add("--scenarios", action="store_true", help="also calculate set-up and range errors")
+    add("--setup-error", type=float, metavar="MM", help="along each axis (default: 3)")
+    add("--range-error", type=float, metavar="PERCENT", help="default: 3.5")
     add("--grids", action="store_true", help="write one MetaImage dose grid per beamlet")
     add("--out", type=Path, metavar="DIR", help="default: PATIENT_DIR/beamlets")
     add("--threads", type=int, metavar="N", help="default: one per core")

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dicom_io import Grid, InputError
 from dicom_io._errors import Warn
@@ -45,11 +46,15 @@ class Assessor:
             self._regions[grid] = lay_on_grid(self.structures, grid)
         return self._regions[grid]
 
+    def score_plainly(self, label: str, dose_gy: NDArray[np.float32], grid: Grid) -> ScoredPlan:
+        """DVHs and verdicts only."""
+        return score_plan(
+            label, dose_gy, grid, self.regions(grid), self._goals, self.named, self._workers
+        )
+
     def score(self, dose: Reference) -> ScoredPlan:
         regions, body = self.regions(dose.grid), find_body(self._patient.structures)
-        plan = score_plan(
-            dose.label, dose.dose_gy, dose.grid, regions, self._goals, self.named, self._workers
-        )
+        plan = self.score_plainly(dose.label, dose.dose_gy, dose.grid)
         for name, region in regions.items():
             if warning := uncovered_warning(
                 name, region, f"the dose grid of {dose.label}", plan.dvhs[name]

@@ -64,6 +64,8 @@ def beamlets(arguments: Namespace, progress: Progress) -> int:
             f"{energies_mev.min():.1f} to {energies_mev.max():.1f} MeV{shifter}"
         )
     print(f"{len(spots.energy_mev):,} beamlets on {influence.grid}, in {out}")
+    if influence.scenarios:
+        print(f"Scenarios: nominal, {', '.join(each.name for each in influence.scenarios)}")
     print(influence.notes[0])
     return DONE
 
@@ -111,7 +113,10 @@ def _engine_settings(arguments: Namespace) -> dict[str, Any]:
         "ct_curve": arguments.ct_curve,
         "stopping_power": overrides,
     }
-    return {key: value for key, value in given.items() if value}
+    errors = {"setup_error_mm": arguments.setup_error, "range_error_percent": arguments.range_error}
+    errors = {key: value for key, value in errors.items() if value is not None}
+    given["scenarios"] = arguments.scenarios or bool(errors)
+    return {key: value for key, value in given.items() if value} | errors
 
 
 def _report_options(arguments: Namespace) -> dict[str, Any]:
@@ -128,9 +133,15 @@ def _plan_request(arguments: Namespace, patient_dir: Path) -> PlanRequest:
     return PlanRequest(
         patient_dir=patient_dir,
         options=SolverOptions(
-            arguments.solver, arguments.cycles, arguments.time_limit, arguments.tighten
+            arguments.solver,
+            arguments.cycles,
+            arguments.time_limit,
+            arguments.tighten,
+            arguments.min_weight,
+            arguments.robust,
         ),
         beamlets=arguments.beamlets,
+        beam_doses=arguments.beam_doses,
         goals_from_reference=arguments.goals_from_reference,
         **_report_options(arguments),
     )

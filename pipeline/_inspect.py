@@ -103,6 +103,7 @@ def _beamlets(folder: Path, patient: Patient | None, progress: Progress) -> str:
             if warning := uncovered_warning(name, region, "the beamlets' dose grid"):
                 progress.warn(warning)
     beams = f" in {len(influence.spots.beams)} beams" if influence.spots else ""
+    beams += f", {len(influence.scenarios) + 1} scenarios" if influence.scenarios else ""
     return (
         f"Beamlets: {influence.matrix.column_count:,}{beams} ({influence.kind}), "
         f"{len(influence.matrix.values):,} nonzeros, on {influence.grid}"

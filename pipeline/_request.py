@@ -51,6 +51,7 @@ class PlanRequest(Request):
     options: SolverOptions = field(default_factory=SolverOptions)
     beamlets: "Path | Callable[[Reading], Influence] | None" = None
     goals_from_reference: bool = False
+    beam_doses: bool = False
 
     @property
     def named_paths(self) -> list[Path]:

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from dicom_io import InputError
 from dicom_io._write_dose import quantise
 from pipeline._assessment import Assessor
-from pipeline._beamlets.influence import Influence
+from pipeline._beamlets.influence import NOMINAL, Influence
+from pipeline._delivery import warn_if_minimum_cost_a_goal, with_delivery, with_rbe, with_scenarios
 from pipeline._evaluation.score import ScoredPlan
 from pipeline._evaluation.verdict import judge
 from pipeline._findings import Findings, Gain
@@ -37,6 +38,7 @@ from pipeline._solver.reach import check_reach, warn_if_misplaced
 
 _DERIVED_GOALS = "prescription_from_reference.toml"
 _NAMES = ("rtdose.dcm", "rtplan.dcm", "rtstruct.dcm", "weights.csv", *REPORT_NAMES)
+_BEAM_DOSES = tuple(f"rtdose_beam{number}.dcm" for number in range(1, 361))
 _HOT_SPOT = 1.2
 _IDEAL_FLUENCE = "This photon plan is ideal fluence, with no leaf sequencing."
 
@@ -49,7 +51,7 @@ def run_plan(request: PlanRequest, progress: Progress) -> Findings:
 def _run(request: PlanRequest, progress: Progress, workers: Workers) -> Findings:
     warn, derive = progress.warn, request.goals_from_reference
     with progress.stage("import", "Reading the patient"):
-        names = (*_NAMES, _DERIVED_GOALS) if derive else _NAMES
+        names = [*_NAMES, *[_DERIVED_GOALS] * derive, *_BEAM_DOSES * request.beam_doses]
         inputs = read_inputs(request, names, warn, needs_goals=not derive, needs_dose=derive)
         if derive:
             inputs = _with_goals_from_reference(request, inputs, workers, progress)
@@ -60,6 +62,7 @@ def _run(request: PlanRequest, progress: Progress, workers: Workers) -> Findings
 
     influence = obtain_beamlets(request, patient, prescription, progress, workers)
     patient.require_same_frame(influence.source, influence.frame_uid)
+    influence = with_rbe(influence, prescription, warn)
 
     with progress.stage("rasterize", "Rasterizing the structures"):
         grid = influence.grid
@@ -71,6 +74,7 @@ def _run(request: PlanRequest, progress: Progress, workers: Workers) -> Findings
             assessor.named,
             assessor.regions(grid),
         )
+        problem = with_delivery(problem, influence, request.options, warn)
         check_reach(problem, influence.source, workers)
         warn_if_misplaced(problem, influence.source, workers, warn)
 
@@ -82,7 +86,14 @@ def _run(request: PlanRequest, progress: Progress, workers: Workers) -> Findings
         new = replace(new, dose_gy=stored.dose_gy)
         doses = [new, *inputs.references, *_given_plan(influence, new, assessor, workers)]
         findings = assess(request, inputs, assessor, doses)
-        findings = replace(findings, solution=solution, facts=findings.facts | _facts(influence))
+        findings = replace(
+            findings, solution=solution, facts=findings.facts | _facts(influence, problem)
+        )
+        robust, (first, *others) = request.options.robust, findings.plans
+        first = with_scenarios(first, solution.weights, influence, assessor, robust, workers)
+        comparisons = tuple(replace(each, plan=first) for each in findings.comparisons)
+        findings = replace(findings, plans=(first, *others), comparisons=comparisons)
+        warn_if_minimum_cost_a_goal(problem, solution, warn)
         if solution.untightened is not None:
             before = _on_our_beamlets("DVSF", solution.untightened, influence, workers)
             findings = replace(findings, gains=_gains(problem, assessor, before, findings.plans[0]))
@@ -93,7 +104,9 @@ def _run(request: PlanRequest, progress: Progress, workers: Workers) -> Findings
     outdated = [n for n in own_files(out) - {_DERIVED_GOALS} if (out / n).resolve() not in kept]
     with staged(out, outdated) as folder:
         with progress.stage("export", "Writing the DICOM files"):
-            write_dicom(folder, patient, findings, stored, influence)
+            write_dicom(
+                folder, patient, findings, stored, influence, workers, request.beam_doses, warn
+            )
             write_missed_regions(folder, patient, findings, warn)
             files = list(influence.names)
             if request.anonymous:
@@ -197,11 +210,16 @@ def _warn_of_hot_spot(findings: Findings, progress: Progress) -> None:
         )
 
 
-def _facts(influence: Influence) -> dict[str, str]:
+def _facts(influence: Influence, problem: Problem) -> dict[str, str]:
     facts = {
         "Beamlets": f"{influence.matrix.column_count:,} ({influence.kind})",
         "Dose grid": str(influence.grid),
     }
+    if problem.least_weights is not None:
+        low, high = problem.least_weights.min(), problem.least_weights.max()
+        facts["Minimum spot weight"] = f"{low:g}" if low == high else f"{low:g} to {high:g}"
+    if influence.scenarios:
+        facts["Scenarios"] = ", ".join([NOMINAL, *(each.name for each in influence.scenarios)])
     if influence.notes:
         facts["Dose model"] = " ".join(influence.notes)
     if influence.rbe is not None:

@@ -94,7 +94,9 @@ def obtain_beamlets(
     with progress.stage("beamlets", title) as advance:
         reading = Reading(workers, progress.warn, advance)
         if calculate:
-            return calculate_beamlets(patient, _prescribed_settings(prescription, patient), reading)
+            settings = _prescribed_settings(prescription, patient)
+            settings = replace(settings, scenarios=settings.scenarios or request.options.robust)
+            return calculate_beamlets(patient, settings, reading)
         influence = load_beamlets(source, reading) if isinstance(source, Path) else source(reading)
     listed = sorted(
         (beam.gantry_deg % 360, beam.couch_deg % 360) for beam in prescription.engine.beams

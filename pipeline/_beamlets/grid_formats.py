@@ -34,7 +34,7 @@ def sort_grids(
 ) -> tuple[dict[str, list[Path]], list[Path]]:
     """The files of each format, and the rest. `others_exist` if a matrix lies beside them."""
     grids: dict[str, list[Path]] = {}
-    rest = []
+    rest: list[Path] = []
     for file in files:
         kind = _format(file)
         (grids.setdefault(kind, []) if kind else rest).append(file)

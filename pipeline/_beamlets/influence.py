@@ -15,6 +15,9 @@ from pipeline._parallel import Workers, kernel
 from pipeline._progress import Advance
 from pipeline._solver.matrix import Matrix, from_columns
 
+PARTICLES_PER_WEIGHT = 1e6
+"""For every source that gives `Spots` of ions."""
+NOMINAL = "nominal"
 _LARGEST_FLOAT32 = float(np.finfo(np.float32).max)
 
 
@@ -43,6 +46,8 @@ class Spots:
     position_xy_mm: NDArray[np.float64]
     """In the isocentre plane, along the IEC gantry axes."""
     patient_position: str = "HFS"
+    particles_per_mu: NDArray[np.float64] | None = None
+    """None unless the input gives a machine's own figures."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,14 @@ class GivenPlan:
     """For the whole course."""
     absolute: bool
     """False if they came in monitor units, whose size only the clinic knows."""
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """The same beamlets on the same grid, with an error in set-up or range."""
+
+    name: str
+    matrix: Matrix
 
 
 @dataclass(frozen=True)
@@ -73,6 +86,10 @@ class Influence:
     notes: tuple[str, ...] = ()
     """What a reader of the report should know of how the beamlets were made."""
     given_plan: GivenPlan | None = None
+    scenarios: tuple[Scenario, ...] = ()
+    """Besides the nominal one, which is `matrix`."""
+    least_weights: NDArray[np.float64] | None = None
+    """The smallest weight of each spot that can be delivered, in one fraction."""
 
 
 @dataclass(frozen=True)

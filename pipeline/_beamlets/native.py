@@ -16,7 +16,7 @@ from dicom_io._limits import require_grid_size, require_memory
 from dicom_io._version import VERSION
 from pipeline._beamlets.grid_files import read_grid_files
 from pipeline._beamlets.images import read_image, write_image
-from pipeline._beamlets.influence import Beam, GivenPlan, Influence, Reading, Spots
+from pipeline._beamlets.influence import Beam, GivenPlan, Influence, Reading, Scenario, Spots
 from pipeline._beamlets.npy import read_npy
 from pipeline._parallel import Workers
 from pipeline._report.tables import write_csv
@@ -45,6 +45,8 @@ def write_native(
         table["file"] = _write_grids(folder, influence, workers)
     else:
         _write_matrix(folder, "matrix", influence.matrix)
+    for number, scenario in enumerate(influence.scenarios, 1):
+        _write_matrix(folder, f"scenario{number}", scenario.matrix)
     write_csv(folder / _SPOTS, list(table), zip(*table.values(), strict=True))
     manifest = {
         "format": FORMAT,
@@ -56,6 +58,7 @@ def write_native(
         "grid": asdict(influence.grid),
         "beams": [asdict(beam) for beam in spots.beams],
         "plan": {"label": given.label, "absolute": given.absolute} if given else None,
+        "scenarios": [scenario.name for scenario in influence.scenarios],
         "files": sorted(path.name for path in folder.iterdir()),
     }
     (folder / MANIFEST).write_text(json.dumps(manifest, indent=1) + "\n", encoding="utf-8")
@@ -124,6 +127,10 @@ def _read(folder: Path, reading: Reading) -> Influence:
         frame_uid=str(manifest["frame_of_reference_uid"]),
         notes=tuple(map(str, manifest["notes"])),
         given_plan=given,
+        scenarios=tuple(
+            Scenario(str(name), _read_matrix(folder, f"scenario{number}", grid, len(rows)))
+            for number, name in enumerate(manifest.get("scenarios", ()), 1)
+        ),
     )
 
 

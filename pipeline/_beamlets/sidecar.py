@@ -48,7 +48,7 @@ class Layout:
         counts = dict(zip("zyx", self.grid.shape_zyx, strict=True))
         cube = stored.reshape([counts[axis] for axis in slowest_first])
         cube = cube.transpose([slowest_first.index(axis) for axis in "zyx"])
-        return np.flip(cube, ["zyx".index(axis) for axis in self.mirror])
+        return np.flip(cube, tuple("zyx".index(axis) for axis in self.mirror))
 
     def dose(self, path: Path, stored: NDArray[Any], gy_per_unit: float = 1.0) -> Dose:
         values = self.on_grid(stored if gy_per_unit == 1 else stored * gy_per_unit)

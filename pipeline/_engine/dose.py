@@ -10,7 +10,7 @@ from scipy.ndimage import maximum_filter
 
 from dicom_io import Grid
 from pipeline._beamlets.grid_files import Column, stack_columns
-from pipeline._beamlets.influence import Beam, Reading, Spots
+from pipeline._beamlets.influence import PARTICLES_PER_WEIGHT, Beam, Reading, Spots
 from pipeline._engine.frame import BeamFrame
 from pipeline._engine.medium import Medium
 from pipeline._engine.model import BeamModel
@@ -19,7 +19,6 @@ from pipeline._engine.tracing import water_depth_mm
 from pipeline._parallel import Workers, fast_kernel
 from pipeline._solver.matrix import Matrix, from_columns
 
-PROTONS_PER_WEIGHT = 1e6
 _GY_PER_MEV_PER_MM3 = 1.602176634e-13 / 1e-6
 _WIDEST_MM = 80.0
 
@@ -128,7 +127,7 @@ def _layer(energy_mev: float, beam: Beam, model: BeamModel) -> _Layer:
     first = min(round(beam.shifter_mm / DEPTH_STEP_MM), count - 1)
     table = np.column_stack(
         [
-            curves.deposit_mev_per_mm * _GY_PER_MEV_PER_MM3 * PROTONS_PER_WEIGHT,
+            curves.deposit_mev_per_mm * _GY_PER_MEV_PER_MM3 * PARTICLES_PER_WEIGHT,
             model.at(model.spot_sigma_mm, energy_mev) ** 2 + curves.moments[2],
             model.halo_share * curves.lost_share,
             (model.halo_sigma_mm + model.halo_growth * DEPTH_STEP_MM * np.arange(count)) ** 2,

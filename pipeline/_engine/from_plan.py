@@ -7,8 +7,7 @@ import numpy as np
 from dicom_io import InputError
 from dicom_io._errors import Warn
 from dicom_io._ion_plan import read_ion_plan
-from pipeline._beamlets.influence import Beam, GivenPlan, Spots
-from pipeline._engine.dose import PROTONS_PER_WEIGHT
+from pipeline._beamlets.influence import PARTICLES_PER_WEIGHT, Beam, GivenPlan, Spots
 from pipeline._engine.frame import POSITIONS
 from pipeline._engine.model import BeamModel
 from pipeline._patient import Patient
@@ -64,5 +63,5 @@ def spots_of_plan(
         positions_mm,
         position,
     )
-    weights = np.concatenate(protons) * plan.fractions / PROTONS_PER_WEIGHT
+    weights = np.concatenate(protons) * plan.fractions / PARTICLES_PER_WEIGHT
     return spots, GivenPlan(plan.label, weights, absolute=not plan.in_mu)

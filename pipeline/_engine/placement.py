@@ -52,6 +52,7 @@ def _place(
     model: BeamModel,
 ) -> tuple[Beam, NDArray[np.float64]]:
     """The beam with its range shifter, and a row (x, y, energy) per spot, deepest layer first."""
+    margin_mm = choice.margin_mm or 0.0
     local_mm, depths_mm = frame.to_beam(points_mm), water_depth_mm(medium, frame, points_mm)
     shortest_mm, longest_mm = model.range_mm(model.energies_mev[[0, -1]])
     shifted = choice.range_shifter
@@ -70,14 +71,14 @@ def _place(
 
     seen_mm = np.column_stack([local_mm[:, :2] / frame.narrowing(local_mm), depths_mm])
     steps_mm = np.array([choice.spot_spacing_mm, choice.spot_spacing_mm, choice.layer_spacing_mm])
-    low = np.floor((seen_mm.min(axis=0) - choice.margin_mm) / steps_mm)
-    high = np.ceil((seen_mm.max(axis=0) + choice.margin_mm) / steps_mm)
+    low = np.floor((seen_mm.min(axis=0) - margin_mm) / steps_mm)
+    high = np.ceil((seen_mm.max(axis=0) + margin_mm) / steps_mm)
     if np.prod(high - low + 1) > _MOST_CANDIDATES:
         raise InputError("That would be millions of spots. Choose a wider spot or layer spacing.")
     layers, rows, columns = (np.arange(low[axis], high[axis] + 1) for axis in (2, 1, 0))
     nodes_mm = np.array(list(itertools.product(layers[::-1], rows, columns)))[:, ::-1] * steps_mm
     tree = KDTree(seen_mm)
-    wanted = np.isfinite(tree.query(nodes_mm, distance_upper_bound=choice.margin_mm)[0])
+    wanted = np.isfinite(tree.query(nodes_mm, distance_upper_bound=margin_mm)[0])
     # Whatever the margin, each part of the target keeps its nearest node.
     wanted[KDTree(nodes_mm).query(seen_mm)[1]] = True
     spots = nodes_mm[wanted & (nodes_mm[:, 2] > 0)]

@@ -11,7 +11,8 @@ class BeamChoice:
     targets: tuple[str, ...] = ()
     spot_spacing_mm: float = 5.0
     layer_spacing_mm: float = 3.0
-    margin_mm: float = 5.0
+    margin_mm: float | None = None
+    """None: the usual margin, plus the set-up error if there are scenarios."""
     range_shifter: bool | None = None
     """None: use it only if the target is too shallow without."""
 
@@ -20,7 +21,7 @@ class BeamChoice:
         require_between("the couch angle", self.couch_deg, -360, 360)
         require_between("the spot spacing in mm", self.spot_spacing_mm, 1, 50)
         require_between("the layer spacing in mm", self.layer_spacing_mm, 0.5, 50)
-        require_between("the margin in mm", self.margin_mm, 0, 50)
+        require_between("the margin in mm", self.margin_mm or 0, 0, 50)
 
 
 @dataclass(frozen=True)
@@ -32,10 +33,17 @@ class EngineSettings:
     ct_curve: Path | None = None
     stopping_power: dict[str, float] = field(default_factory=dict)
     """Overrides by ROI name; where ROIs overlap, the later wins."""
+    scenarios: bool = False
+    setup_error_mm: float = 3.0
+    range_error_percent: float = 3.5
 
     def __post_init__(self) -> None:
         if len(self.voxel_xyz_mm) != 3:
             raise ValueError("the voxel size needs three numbers, x, y and z. Correct it.")
+        require_between("the set-up error in mm", self.setup_error_mm, 0, 30)
+        require_between("the range error in percent", self.range_error_percent, 0, 30)
+        if self.scenarios and not (self.setup_error_mm or self.range_error_percent):
+            raise ValueError("both errors are 0, which leaves no scenario. Give one a size.")
         for size_mm in self.voxel_xyz_mm:
             require_between("the voxel size in mm", size_mm, 0.5, 20)
         for name, power in self.stopping_power.items():

@@ -17,6 +17,13 @@ from pipeline._structures.structure import Structure
 
 
 @dataclass(frozen=True)
+class ScenarioScore:
+    name: str
+    dvhs: dict[str, Dvh]
+    verdicts: tuple[Verdict, ...]
+
+
+@dataclass(frozen=True)
 class ScoredPlan:
     label: str
     grid: Grid
@@ -31,6 +38,16 @@ class ScoredPlan:
     stored: dict[str, dict[str, float | None]] = field(default_factory=dict)
     """The planning system's own figures by structure name, with the keys of `statistics`."""
     indices: Indices = field(default_factory=Indices)
+    scenarios: tuple[ScenarioScore, ...] = ()
+    """If there are any, the nominal one comes first."""
+    robust: bool = False
+    """Whether the goals were asked to hold in every scenario. `verdicts` then holds the worst
+    case of each goal that is not exempt."""
+
+    def worst_case(self, goal: int) -> tuple[str, Verdict]:
+        """The scenario's name and its verdict, for the goal at that place."""
+        cases = ((scenario.name, scenario.verdicts[goal]) for scenario in self.scenarios)
+        return min(cases, key=lambda case: (case[1].margin, case[1].spare_gy))
 
     @property
     def status(self) -> str:

@@ -23,7 +23,20 @@ def engine_settings(document: Mapping[str, Any], folder: Path) -> EngineSettings
     beams, engine = document.get("beams", []), subtable(document, "engine")
     if not isinstance(beams, list | tuple) or not all(isinstance(b, Mapping) for b in beams):
         raise ValueError("beams is not a list of tables. Start each beam with the line [[beams]].")
-    engine = with_known_keys(engine, ("voxel", "beam_model", "ct_curve", "stopping_power"))
+    engine = with_known_keys(
+        engine,
+        (
+            "voxel",
+            "beam_model",
+            "ct_curve",
+            "stopping_power",
+            "scenarios",
+            "setup_error",
+            "range_error",
+        ),
+    )
+    if not isinstance(scenarios := engine.get("scenarios", False), bool):
+        raise ValueError(f"scenarios is {scenarios!r}. Give true or false.")
     voxel = engine.get("voxel", EngineSettings.voxel_xyz_mm)
     model, curve = (
         folder / str(engine[k]) if k in engine else None for k in ("beam_model", "ct_curve")
@@ -34,6 +47,9 @@ def engine_settings(document: Mapping[str, Any], folder: Path) -> EngineSettings
         beam_model=model,
         ct_curve=curve,
         stopping_power=dict(subtable(engine, "stopping_power")),
+        scenarios=scenarios,
+        setup_error_mm=engine.get("setup_error", EngineSettings.setup_error_mm),
+        range_error_percent=engine.get("range_error", EngineSettings.range_error_percent),
     )
 
 

@@ -4,17 +4,19 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from dicom_io import InputError
+from pipeline._engine.settings import require_between
 from pipeline._prescription.beams import engine_settings
 from pipeline._prescription.model import Goal, PaperParameters, Prescription, folded
 from pipeline._prescription.tables import subtable, whole_number, with_known_keys
 from pipeline._prescription.wording import NeedsPrescribedDose, parse_dose_gy, parse_goal
 
 FORMAT = 1
-_KEYS = ("format", "fractions", "prescribed", "goals", "published", "beams", "engine")
+_KEYS = ("format", "fractions", "rbe", "prescribed", "goals", "published", "beams", "engine")
 
 
 def prescription_from(document: Mapping[str, Any], source: str) -> Prescription:
@@ -28,6 +30,7 @@ def prescription_from(document: Mapping[str, Any], source: str) -> Prescription:
             for name, listed in subtable(document, "goals").items()
             for entry in (listed if isinstance(listed, list | tuple) else [listed])
         ]
+        require_between("rbe", document.get("rbe", 1), 0.5, 10)
         stated_gy = _stated_gy(document, entries)
         full_gy = stated_gy or _implied_gy(entries)
         highest_gy = max(full_gy.values(), default=None)
@@ -38,6 +41,7 @@ def prescription_from(document: Mapping[str, Any], source: str) -> Prescription:
             goals=goals,
             fractions=whole_number(document, "fractions"),
             prescribed_gy=stated_gy,
+            rbe=document.get("rbe"),
             engine=engine_settings(document, Path(source).parent),
             paper_parameters={
                 _as_in_goals(name, entries): _paper_parameters(subtable(published, name))
@@ -79,10 +83,13 @@ def _goal(structure: str, entry: object, prescribed_gy: float | None) -> Goal:
         table = entry if isinstance(entry, Mapping) else {"goal": entry}
         if table and all(isinstance(value, list | Mapping) for value in table.values()):
             raise ValueError("an ROI name with a dot in it needs quotes. Put them round the name.")
-        table = with_known_keys(table, ("goal", "priority"))
+        table = with_known_keys(table, ("goal", "priority", "robust"))
         if not isinstance(text := table.get("goal"), str):
             raise ValueError(f'{entry!r} is not a goal. Write one like "D95% >= 57 Gy".')
-        return parse_goal(structure, text, whole_number(table, "priority"), prescribed_gy)
+        if not isinstance(robust := table.get("robust", True), bool):
+            raise ValueError(f"robust is {robust!r}. Give true or false.")
+        goal = parse_goal(structure, text, whole_number(table, "priority"), prescribed_gy)
+        return replace(goal, robust=robust)
     except ValueError as error:
         row = f"row {entry.row}: " if hasattr(entry, "row") else ""
         raise type(error)(f"{row}{structure}: {error}") from error

@@ -40,6 +40,8 @@ class Goal:
     """Whether `volume` counts from the cold end, as in TG-263's DC and CV."""
     converted: bool = False
     """Whether the dose was typed in cGy or %."""
+    robust: bool = True
+    """Whether a robust plan must meet it in every scenario."""
 
     def __str__(self) -> str:
         return f"{self.structure}: {self.text}"
@@ -88,6 +90,7 @@ class Prescription:
     prescribed_gy: dict[str, float] = field(default_factory=dict)
     paper_parameters: dict[str, PaperParameters] = field(default_factory=dict)
     engine: EngineSettings = field(default_factory=EngineSettings)
+    rbe: float | None = None
     notes: tuple[str, ...] = ()
     """Warnings from reading it."""
 

@@ -20,11 +20,14 @@ _HEADINGS = {
     "prescribed": "prescribed prescribeddose prescription",
     "fractions": "fractions numberoffractions",
     "format": "format",
+    "rbe": "rbe",
+    "robust": "robust",
     "comment": "comment comments note notes remark remarks reference source endpoint",
 }
 _COLUMNS = {word: column for column, words in _HEADINGS.items() for word in words.split()}
 _GOAL_PARTS = ("metric", "goal", "operator", "limit", "unit")
-_SETTINGS = ("fractions", "prescribed", "format")
+_SETTINGS = ("fractions", "prescribed", "format", "rbe")
+_ANSWERS = {"": True, "true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
 def find_header(rows: Rows) -> int | None:
@@ -133,13 +136,14 @@ def _read_row(
         raise ValueError("it has a priority but no goal. Fill that in, or remove the row.")
     if cells.get("prescribed"):
         _set(_by_structure(document), structure, cells["prescribed"])
-    for key in ("fractions", "format"):
+    for key in ("fractions", "format", "rbe"):
         if cells.get(key):
             _set(document, key, _number(cells[key]))
     for goal in filter(None, map(str.strip, re.split("[;\n]", text))):
         entry = SheetGoal(
             goal=goal, priority=_number(cells["priority"]) if cells.get("priority") else None
         )
+        entry["robust"] = _ANSWERS.get(cells.get("robust", "").lower(), cells.get("robust"))
         entry.row = number
         document["goals"].setdefault(structure, []).append(entry)
 
@@ -168,6 +172,8 @@ def _unpowered(cell: str, column: str) -> str:
     return f"{float(cell.replace(',', '.')):.9f}".rstrip("0").rstrip(".") if powered else cell
 
 
-def _number(text: str) -> int | str:
-    whole = re.fullmatch(r"(\d{1,9})(?:[.,]0{1,2})?", text)
-    return int(whole[1]) if whole else text
+def _number(text: str) -> int | float | str:
+    if not re.fullmatch(r"\d{1,9}([.,]\d{1,2})?", text):
+        return text
+    number = float(text.replace(",", "."))
+    return int(number) if number.is_integer() else number

@@ -16,6 +16,8 @@ def prescription_text(prescription: Prescription, comment: str) -> str:
     lines = [f"# {' '.join(comment.split())}", f"format = {FORMAT}"]
     if prescription.fractions:
         lines.append(f"fractions = {prescription.fractions}")
+    if prescription.rbe:
+        lines.append(f"rbe = {prescription.rbe}")
     if prescription.prescribed_gy:
         doses = (
             f'{toml_key(name)} = "{gy:.10g} Gy"' for name, gy in prescription.prescribed_gy.items()
@@ -29,9 +31,12 @@ def prescription_text(prescription: Prescription, comment: str) -> str:
 
 
 def _entry(goal: Goal) -> str:
-    if goal.priority is None:
-        return _quoted(goal.text)
-    return f"{{ goal = {_quoted(goal.text)}, priority = {goal.priority} }}"
+    extras = [f"priority = {goal.priority}"] * bool(goal.priority) + ["robust = false"] * (
+        not goal.robust
+    )
+    return (
+        f"{{ goal = {', '.join([_quoted(goal.text), *extras])} }}" if extras else _quoted(goal.text)
+    )
 
 
 def _quoted(text: str) -> str:

@@ -12,6 +12,7 @@ from dicom_io._version import VERSION
 from pipeline._evaluation.score import ScoredPlan
 from pipeline._evaluation.verdict import Verdict, statistics
 from pipeline._findings import RESEARCH_ONLY, Findings
+from pipeline._report.units import dose_unit
 from pipeline._results.folder import PRODUCT, RECORD, files_in
 from pipeline._solver.solution import Solution
 
@@ -75,12 +76,35 @@ def write_record(
 def _plan(plan: ScoredPlan) -> dict[str, Any]:
     return {
         "label": plan.label,
-        "goals": [_goal(verdict) for verdict in plan.verdicts],
+        "goals": [
+            _goal(verdict) | _worst_case(plan, place) for place, verdict in enumerate(plan.verdicts)
+        ],
         "structures": {name: statistics(dvh) for name, dvh in plan.dvhs.items()},
         "indices": asdict(plan.indices),
         "stored": plan.stored,
         "rbe_weighted": plan.effective,
+        "dose_unit": dose_unit(plan),
+        "robust": plan.robust,
+        "scenarios": [
+            {
+                "name": scenario.name,
+                "goals": [_goal(verdict) for verdict in scenario.verdicts],
+                "structures": {name: statistics(dvh) for name, dvh in scenario.dvhs.items()},
+            }
+            for scenario in plan.scenarios
+        ],
         "notes": list(plan.notes),
+    }
+
+
+def _worst_case(plan: ScoredPlan, place: int) -> dict[str, Any]:
+    if not plan.scenarios:
+        return {}
+    name, worst = plan.worst_case(place)
+    return {
+        "robust": plan.robust and worst.goal.robust,
+        "nominal": plan.scenarios[0].verdicts[place].achieved,
+        "worst_case": {"scenario": name, "achieved": worst.achieved, "met": worst.met},
     }
 
 

@@ -30,6 +30,18 @@ class Problem:
     grid: Grid | None = None
     """None if the rows have no places."""
     body: Region | None = None
+    scenarios: tuple[Matrix, ...] = ()
+    """Other matrices under which the robust goals must hold too."""
+    least_weights: NDArray[np.float64] | None = None
+    """Each weight must be 0, or at least this."""
+
+    @property
+    def matrices(self) -> tuple[Matrix, ...]:
+        return self.matrix, *self.scenarios
+
+    def cases(self, goal: Goal) -> range:
+        """The places in `matrices` under which the goal must hold."""
+        return range(len(self.matrices) if goal.robust else 1)
 
     @cached_property
     def targets_gy(self) -> dict[str, float]:

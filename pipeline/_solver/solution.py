@@ -42,6 +42,8 @@ class Solution:
     history_spare_gy: NDArray[np.float64]
     """A row per entry of `history_cycles` and a column per goal: the solver's own estimate."""
     conflicts: tuple[Conflict, ...] = ()
+    met_before_minimum: bool = False
+    """Whether all goals held before the minimum weight was imposed."""
     untightened: NDArray[np.float64] | None = None
     """The weights before tightening, if that was done."""
 

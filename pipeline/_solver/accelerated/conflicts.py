@@ -36,8 +36,8 @@ class ConflictFinder:
 
     def _can_meet(self, goals: list[int], limits: Limits, start: Plan) -> bool:
         chosen = {goal: limits[goal] for goal in goals}
-        if all(self._work.goals[goal].upper for goal in goals):  # no dose at all meets them
-            return True
+        if all(self._work.goals[goal].upper for goal in goals) and not self._work.floor.any():
+            return True  # by no dose at all
         if any(plan.keeps(chosen) for plan in (start, *self._plans)):
             return True
         before = self._work.cycles

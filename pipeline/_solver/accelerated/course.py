@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline._solver.accelerated.descent import Descent
-from pipeline._solver.accelerated.objective import Objective
+from pipeline._solver.accelerated.objective import Objective, Part
 from pipeline._solver.accelerated.terms import WIDEST_WINDOW
-from pipeline._solver.accelerated.workspace import Limits, Plan, Workspace
+from pipeline._solver.accelerated.workspace import Case, Limits, Plan, Workspace
 
 _STEPS_PER_ROUND = 8
 # In each goal's own unit of dose. A set is aimed at some depth inside its goal, and the
@@ -36,19 +36,34 @@ class Course:
         self, work: Workspace, limits: Limits, wanted: Collection[int], start: Plan, steering: float
     ) -> None:
         self._work, self._wanted, self.rounds = work, list(wanted), 0
-        self._terms = {goal: work.terms[goal] for goal in (*limits, *wanted)}
-        self._limits = {goal: self._level(goal, gy) for goal, gy in limits.items()}
+        self._terms = {
+            case: term for case, term in work.terms.items() if case[0] in {*limits, *wanted}
+        }
+        self._limits = self._levels(limits)
         work.steering.strength, work.steering.guard = steering, _FIRM_GUARD if wanted else 1.0
-        for goal, term in self._terms.items():
+        for case, term in self._terms.items():
             term.weight, term.bias, term.window = 1 / term.unit, 0.0, WIDEST_WINDOW
             term.level = (
-                self._level(goal, limits.get(goal, 0.0)) - term.sign * term.unit * _FIRST_DEPTH / 4
+                self._limits.get(case, self._level(case, 0))
+                - term.sign * term.unit * _FIRST_DEPTH / 4
             )
-        terms = [*self._terms.values()]
-        self._objective = Objective(work.problem.matrix, terms, work.steering, work.workers)
-        self._descent = Descent(self._objective, start.x, np.zeros(len(start.x)))
-        self.look_again(start.dose, afresh=True)
+        parts = [
+            Part(
+                matrix,
+                [t for case, t in self._terms.items() if case[1] == place],
+                None if place else work.steering,
+                work.workers,
+            )
+            for place, matrix in enumerate(work.problem.matrices)
+        ]
+        self._objective = Objective(parts)
+        self._descent = Descent(self._objective, start.x, work.floor)
+        self.look_again(start, afresh=True)
         self._calibrate(start)
+
+    @property
+    def x(self) -> NDArray[np.float64]:
+        return self._descent.x
 
     @property
     def shortfall(self) -> float:
@@ -57,9 +72,12 @@ class Course:
 
     @property
     def pulls(self) -> dict[int, float]:
-        return {goal: term.weight * term.force for goal, term in self._terms.items()}
+        pulls = dict.fromkeys((goal for goal, _ in self._terms), 0.0)
+        for (goal, _), term in self._terms.items():
+            pulls[goal] += term.weight * term.force
+        return pulls
 
-    def descend(self) -> None:
+    def descend(self, steps: int = _STEPS_PER_ROUND) -> None:
         for term in self._terms.values():
             term.blur = max(_FIRST_BLUR * _BLUR_DECAY**self.rounds, _LAST_BLUR)
             term.window = max(WIDEST_WINDOW * _WINDOW_DECAY**self.rounds, _LAST_WINDOW)
@@ -67,12 +85,14 @@ class Course:
             self._aim_at_limits()
         if self._wanted:
             self._aim_at_wanted()
-        self._descent.run(_STEPS_PER_ROUND, self._scaling, self._count_cycle)
+        self._descent.x = np.where(self._work.closed, 0, np.maximum(self.x, self._work.floor))
+        self._descent.run(steps, self._scaling * ~self._work.closed, self._count_cycle)
         self.rounds += 1
 
-    def look_again(self, dose: NDArray[np.float32] | None = None, afresh: bool = False) -> None:
-        x = self._descent.x
-        self._objective.look_again(x, self._work.dose(x) if dose is None else dose, afresh)
+    def look_again(self, here: Plan | None = None, afresh: bool = False) -> None:
+        doses = (here or self._work.unscored(self.x)).doses
+        for part, dose in zip(self._objective.parts, doses, strict=True):
+            part.look_again(self.x, dose, afresh)
         self._scaling = self._objective.scaling()
 
     def score(self) -> Plan:
@@ -80,13 +100,12 @@ class Course:
 
     def learn_from(self, plan: Plan) -> None:
         """Bring the solver's points and its measure into line with the `score` just taken."""
-        self.look_again(plan.dose)
+        self.look_again(plan)
         self._calibrate(plan)
 
     def keep(self, limits: Limits) -> None:
         """From now on keep these limits, and approach nothing."""
-        self._limits = {goal: self._level(goal, gy) for goal, gy in limits.items()}
-        self._wanted = []
+        self._limits, self._wanted = self._levels(limits), []
 
     def _aim_at_limits(self) -> None:
         """Aim a missed goal's set further inside; once that is deep enough, pull harder instead."""
@@ -95,22 +114,22 @@ class Course:
             deepest = max(deepest, _APPROACH_DEPTH)
         margin = _MARGIN_PER_DEPTH * deepest * (_APPROACH_MARGIN if self._wanted else 1)
         growths = {}
-        for goal, limit in self._limits.items():
-            term = self._terms[goal]
+        for case, limit in self._limits.items():
+            term = self._terms[case]
             old_depth = term.sign * (limit - term.level) / term.unit
-            depth = max(old_depth + self._beyond(goal) + margin, old_depth * _RETREAT, margin)
-            growths[goal] = _GROWTH_POWER * math.log(max(depth / deepest, 1.0))
-            if self._wanted and self._beyond(goal) < 0 and term.weight * term.unit > 1:
+            depth = max(old_depth + self._beyond(case) + margin, old_depth * _RETREAT, margin)
+            growths[case] = _GROWTH_POWER * math.log(max(depth / deepest, 1.0))
+            if self._wanted and self._beyond(case) < 0 and term.weight * term.unit > 1:
                 # A limit that holds trades weight for depth; stiff sets would freeze the descent.
-                growths[goal], depth = -math.log(_SOFTENING), depth * _SOFTENING**0.5
+                growths[case], depth = -math.log(_SOFTENING), depth * _SOFTENING**0.5
             term.level = limit - term.sign * term.unit * min(depth, deepest)
         brake = max([1.0, *(growth / math.log(_MOST_GROWTH) for growth in growths.values())])
-        for goal, growth in growths.items():
-            self._terms[goal].weight *= math.exp(growth / brake)
-        pulls = self.pulls
+        for case, growth in growths.items():
+            self._terms[case].weight *= math.exp(growth / brake)
+        pulls = {case: term.weight * term.force for case, term in self._terms.items()}
         if not self._wanted and sum(pulls.values()) > 0:
             # Keeping the weights near 1 fades the steering, and keeps the descent's memory valid.
-            logs = [np.log(self._terms[goal].weight * self._terms[goal].unit) for goal in pulls]
+            logs = [np.log(self._terms[case].weight * self._terms[case].unit) for case in pulls]
             growth = max(float(np.exp(np.average(logs, weights=[*pulls.values()]))), 1.0)
             for term in self._terms.values():
                 term.weight = max(term.weight / growth, _LEAST_WEIGHT)
@@ -119,38 +138,47 @@ class Course:
 
     def _aim_at_wanted(self) -> None:
         """Aim each set a stride on from its goal's dose; pull in proportion to the shortfall."""
-        shortfalls = {}
+        groups, shortfalls = [], []
         for goal in self._wanted:
-            term, inside = self._terms[goal], self._terms[goal].unit * _LAST_DEPTH / 2
-            shortfall = shortfalls[goal] = (
-                term.sign * (term.reached - self._level(goal, 0)) + inside
-            )
-            stride = max(shortfall * _STRIDE_DECAY**self.rounds, _LEAST_STRIDE * term.unit**0.5)
+            terms = [term for case, term in self._terms.items() if case[0] == goal]
+            sign, unit, limit = terms[0].sign, terms[0].unit, self._level((goal, 0), 0)
+            inside = unit * _LAST_DEPTH / 2
+            shortfall = max(sign * (term.reached - limit) for term in terms) + inside
+            stride = max(shortfall * _STRIDE_DECAY**self.rounds, _LEAST_STRIDE * unit**0.5)
             left = max(shortfall - stride, 0) - inside - 2 * inside * (shortfall < stride)
-            term.level = self._level(goal, 0) + term.sign * left
-        self._objective.measure(self._descent.x)
-        worst = max(*shortfalls.values(), _LAST_DEPTH)
-        for goal, shortfall in shortfalls.items():
-            term = self._terms[goal]
-            if term.force > 0:
-                weight = _PULL * max(shortfall, _LAST_DEPTH / 4) / worst / term.force
-                term.weight = min(weight, 2 * term.weight) if self.rounds else min(weight, 100)
+            for term in terms:
+                term.level = limit + sign * left
+            groups.append(terms)
+            shortfalls.append(shortfall)
+        for part in self._objective.parts:
+            part.measure(self.x)
+        worst = max(*shortfalls, _LAST_DEPTH)
+        for terms, shortfall in zip(groups, shortfalls, strict=True):
+            if (force := sum(term.force for term in terms)) > 0:
+                weight = _PULL * max(shortfall, _LAST_DEPTH / 4) / worst / force
+                for term in terms:
+                    term.weight = min(weight, 2 * term.weight if self.rounds else 100)
 
-    def _level(self, goal: int, shortfall_gy: float) -> float:
-        term = self._terms[goal]
+    def _levels(self, limits: Limits) -> dict[Case, float]:
+        return {
+            case: self._level(case, limits[case[0]]) for case in self._terms if case[0] in limits
+        }
+
+    def _level(self, case: Case, shortfall_gy: float) -> float:
+        term = self._terms[case]
         return (term.goal.dose_gy + term.sign * shortfall_gy) / self._work.scale.dose_gy
 
-    def _beyond(self, goal: int) -> float:
-        term = self._terms[goal]
-        return term.sign * (term.reached - self._limits[goal]) / term.unit
+    def _beyond(self, case: Case) -> float:
+        term = self._terms[case]
+        return term.sign * (term.reached - self._limits[case]) / term.unit
 
     def _calibrate(self, plan: Plan) -> None:
-        for goal, term in self._terms.items() if plan.verdicts else ():
-            term.calibrate(self._level(goal, -plan.verdicts[goal].spare_gy))
+        for case, term in self._terms.items() if plan.verdicts else ():
+            term.calibrate(self._level(case, -plan.cases[case].spare_gy))
 
     def _count_cycle(self) -> None:
-        spare_gy = {
-            goal: term.sign * (term.goal.dose_gy - term.reached * self._work.scale.dose_gy)
-            for goal, term in self._terms.items()
-        }
-        self._work.count_cycle(self._descent.x, spare_gy)
+        spare_gy: dict[int, float] = {}
+        for (goal, _), term in self._terms.items():
+            own_gy = term.sign * (term.goal.dose_gy - term.reached * self._work.scale.dose_gy)
+            spare_gy[goal] = min(own_gy, spare_gy.get(goal, own_gy))
+        self._work.count_cycle(self.x, spare_gy)

@@ -7,6 +7,7 @@ import numpy as np
 from pipeline._parallel import Workers
 from pipeline._solver.accelerated.conflicts import ConflictFinder
 from pipeline._solver.accelerated.contradictions import contradictions
+from pipeline._solver.accelerated.minimum import decide_spots, round_spots
 from pipeline._solver.accelerated.search import Attempt, approach, attempt
 from pipeline._solver.accelerated.workspace import Limits, Plan, StoppedEarly, Workspace
 from pipeline._solver.problem import OnCycle, Problem
@@ -23,14 +24,22 @@ class _Group:
 
 
 def solve_accelerated(problem: Problem, workers: Workers, on_cycle: OnCycle) -> Solution:
-    groups = [_Group(goals, proof) for goals, proof in contradictions(problem)]
-    work = Workspace(problem, workers, on_cycle)
+    proven = [_Group(goals, proof) for goals, proof in contradictions(problem)]
+    work, groups = Workspace(problem, workers, on_cycle), [*proven]
+    undecided, met_before = problem.least_weights is not None, False
     try:
-        plan = _Ranking(work, groups).solve()
+        plan = _Ranking(work, groups, steered=True).solve(work.start())
+        if undecided:
+            met_before = all(verdict.met for verdict in plan.verdicts)
+            plan = decide_spots(work, work.as_reached(plan, range(len(work.goals))), plan)
+            undecided = False
+            plan = _Ranking(work, groups, steered=False).solve(plan)
         stop = Stop.GOALS_MET if all(verdict.met for verdict in plan.verdicts) else Stop.STALLED
     except StoppedEarly as stopped:
         last = work.score(stopped.x)
         plan, stop = work.best or last, stopped.stop
+        if undecided:
+            plan = work.score(round_spots(work, plan.x))
     conflicts = []
     for missed, verdict in enumerate(plan.verdicts):
         group = next((group for group in groups if missed in group.goals), None)
@@ -41,24 +50,25 @@ def solve_accelerated(problem: Problem, workers: Workers, on_cycle: OnCycle) -> 
             )
     return Solution(
         solver="accelerated",
-        weights=plan.x * work.scale.dose_gy,
+        weights=work.weights(plan.x),
         stop=stop,
         cycles=work.cycles,
         history_cycles=np.arange(1, work.cycles + 2),
         history_spare_gy=np.array([*work.history_gy, [v.spare_gy for v in plan.verdicts]]),
         conflicts=tuple(conflicts),
+        met_before_minimum=met_before,
     )
 
 
 class _Ranking:
     """Adds the conflicts that it finds to `groups`, which starts with the proven ones."""
 
-    def __init__(self, work: Workspace, groups: list[_Group]) -> None:
+    def __init__(self, work: Workspace, groups: list[_Group], steered: bool) -> None:
+        self._steered = steered
         self._work, self._groups, self._finder = work, groups, ConflictFinder(work)
         self._failed: list[tuple[Limits, Attempt]] = []
 
-    def solve(self) -> Plan:
-        plan = self._work.start()
+    def solve(self, plan: Plan) -> Plan:
         if not self._groups and (found := self._meet_all(plan)):
             return found
         kept: dict[int, float] = {}
@@ -74,7 +84,7 @@ class _Ranking:
         for _ in range(_RESTARTS if len(start.x) <= _FEW_BEAMLETS else 0):
             if not trial.succeeded:
                 x = (start.x + start.x.mean()) * random.exponential(0.5, len(start.x))
-                trial = attempt(self._work, limits, Plan(x, self._work.dose(x), ()), steered=False)
+                trial = attempt(self._work, limits, self._work.unscored(x), steered=False)
         return trial.plan if trial.succeeded else None
 
     def _add_rank(self, kept: Limits, rank: list[int], plan: Plan) -> Plan:
@@ -98,16 +108,16 @@ class _Ranking:
             # A group with a goal that is already missed may hold a smaller conflict.
             self._groups.append(_Group(tuple(goals), "", minimal and not any(map(kept.get, goals))))
             wanted += [goal for goal in goals if goal not in kept]
+        plan = plan if plan.verdicts else self._work.score(plan.x)
         if not wanted:
             return plan
-        plan = plan if plan.verdicts else self._work.score(plan.x)
         # A stalled attempt has already settled which parts of each structure to give up.
         return approach(self._work, limits, wanted, stalled[0] if stalled else plan, plan)
 
     def _attempt(self, limits: Limits, start: Plan) -> Attempt:
         trial = next((trial for tried, trial in self._failed if tried == limits), None)
         if trial is None:
-            trial = attempt(self._work, limits, start, steered=True)
+            trial = attempt(self._work, limits, start, self._steered)
             if not trial.succeeded:
                 self._failed.append((limits, trial))
         return trial

@@ -6,6 +6,7 @@ import numpy as np
 
 from pipeline._parallel import Workers
 from pipeline._prescription.model import Goal, Metric
+from pipeline._solver.accelerated.minimum import round_spots
 from pipeline._solver.accelerated.search import approach
 from pipeline._solver.accelerated.workspace import StoppedEarly, Workspace
 from pipeline._solver.problem import OnCycle, Problem
@@ -46,13 +47,19 @@ def tighten(problem: Problem, solution: Solution, workers: Workers, on_cycle: On
         for place in rank:
             goals[place] = replace(goals[place], priority=priority)
     for priority, organs in enumerate(organs_by_rank(problem), len(ranks) + 1):
-        goals += [Goal(name, "", Metric.MEAN, True, 0.0, priority=priority) for name in organs]
+        goals += [
+            Goal(name, "", Metric.MEAN, True, 0.0, priority=priority, robust=False)
+            for name in organs
+        ]
     extended = replace(problem, prescription=replace(problem.prescription, goals=tuple(goals)))
     work = Workspace(
         extended, workers, lambda cycles, _: on_cycle(solution.cycles + cycles, "tightening")
     )
 
-    plan, stop = work.score(solution.weights / work.scale.dose_gy), solution.stop
+    x = solution.weights / work.scale.dose_gy
+    if problem.least_weights is not None:
+        x = round_spots(work, x)
+    plan, stop = work.score(x), solution.stop
     kept = work.as_reached(plan, range(count))
     try:
         for rank in extended.prescription.ranks[len(ranks) :]:
@@ -64,7 +71,7 @@ def tighten(problem: Problem, solution: Solution, workers: Workers, on_cycle: On
     spare_gy = np.concatenate([solution.history_spare_gy[:-1], np.array(history_gy)[:, :count]])
     return replace(
         solution,
-        weights=plan.x * work.scale.dose_gy,
+        weights=work.weights(plan.x),
         untightened=solution.weights,
         stop=stop,
         cycles=solution.cycles + work.cycles,

@@ -1,7 +1,7 @@
 """What all descents on one problem share: its sets, its steering, and the best plan so far."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,8 @@ from pipeline._solver.solution import Stop
 # A missed goal may slip by this share of the reference dose, or lower ranks would have no room.
 _ROOM = 0.001
 
+Case = tuple[int, int]
+"""A goal's place in the prescription, and a matrix's among the scenarios."""
 Limits = Mapping[int, float]
 """Goals to keep, by their place in the prescription, each with the Gy that it may fall short."""
 
@@ -26,9 +28,11 @@ class Plan:
     """Weights and dose in units of the reference dose, scored as the report would score them."""
 
     x: NDArray[np.float64]
-    dose: NDArray[np.float32]
-    verdicts: tuple[Verdict, ...]
-    """Empty for the starting point, which is not worth scoring."""
+    doses: tuple[NDArray[np.float32], ...]
+    """One per matrix."""
+    verdicts: tuple[Verdict, ...] = ()
+    """Each goal's worst case. Empty for a starting point, which is not worth scoring."""
+    cases: Mapping[Case, Verdict] = field(default_factory=dict)
 
     def shortfall_gy(self, goal: int) -> float:
         verdict = self.verdicts[goal]
@@ -52,13 +56,19 @@ class Workspace:
         targets_cc = [problem.regions[name].volume_cc for name in problem.targets_gy]
         lowers_gy = [goal.dose_gy for goal in self.goals if not goal.upper]
         self.scale = Scale(max(lowers_gy, default=0) or 1.0, max(targets_cc, default=1.0))
-        self.terms = [
-            make_term(goal, problem.regions[goal.structure], self.scale, problem.matrix, workers)
-            for goal in self.goals
-        ]
+        self.terms = {
+            (place, case): make_term(
+                goal, problem.regions[goal.structure], self.scale, problem.matrices[case], workers
+            )
+            for place, goal in enumerate(self.goals)
+            for case in problem.cases(goal)
+        }
         self.steering = Steering(problem, self.scale, workers)
         self.history_gy: list[list[float]] = []
         self.best: Plan | None = None
+        self.floor = np.zeros(problem.matrix.column_count)
+        self.closed = np.zeros(problem.matrix.column_count, np.bool_)
+        """Spots that stay at 0."""
 
     @property
     def cycles(self) -> int:
@@ -78,15 +88,33 @@ class Workspace:
             given = np.zeros(matrix.row_count)
             rows.multiply(x, given)
             x *= (wished @ wished) / (given @ wished)
-        return Plan(x, self.dose(x), ())
+        return self.unscored(x)
 
-    def dose(self, x: NDArray[np.float64]) -> NDArray[np.float32]:
-        return self.problem.matrix.dose(x, self.workers)
+    def unscored(self, x: NDArray[np.float64]) -> Plan:
+        return Plan(x, tuple(matrix.dose(x, self.workers) for matrix in self.problem.matrices))
+
+    def weights(self, x: NDArray[np.float64]) -> NDArray[np.float64]:
+        return x * self.scale.dose_gy
 
     def score(self, x: NDArray[np.float64]) -> Plan:
-        dose_gy = self.dose(x * self.scale.dose_gy)  # to the last bit, the dose to be exported
-        verdicts = self.problem.judge(self.goals, dose_gy, self.workers)
-        plan = Plan(x, dose_gy / np.float32(self.scale.dose_gy), tuple(verdicts))
+        doses = []
+        cases: dict[Case, Verdict] = {}
+        for case, matrix in enumerate(self.problem.matrices):
+            dose_gy = matrix.dose(self.weights(x), self.workers)  # to the last bit, as exported
+            places = [place for place, each in self.terms if each == case]
+            found = self.problem.judge(
+                [self.goals[place] for place in places], dose_gy, self.workers
+            )
+            cases |= {(place, case): each for place, each in zip(places, found, strict=True)}
+            doses.append(dose_gy / np.float32(self.scale.dose_gy))
+        worst = (
+            min(
+                (cases[place, c] for c in self.problem.cases(goal)),
+                key=lambda v: (v.met, v.spare_gy),
+            )
+            for place, goal in enumerate(self.goals)
+        )
+        plan = Plan(x, tuple(doses), tuple(worst), cases)
         if self.best is None or self._merit(plan) <= self._merit(self.best):
             self.best = plan
         return plan
