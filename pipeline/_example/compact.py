@@ -4,12 +4,12 @@ import numpy as np
 
 from pipeline._solver.matrix import Matrix
 
-_MANTISSA_BITS = 4
+_MANTISSA_BITS = 5
 _TAIL_SHARE = 1e-3
 
 
 def compact(matrix: Matrix) -> Matrix:
-    """Round each dose by at most 3.2%, and drop those under 0.1% of their beamlet's peak."""
+    """Round each dose by at most 1.6%, and drop those under 0.1% of their beamlet's peak."""
     peaks_gy = np.zeros(matrix.column_count, np.float32)
     np.maximum.at(peaks_gy, matrix.columns, matrix.values)
     kept = matrix.values >= _TAIL_SHARE * peaks_gy[matrix.columns]

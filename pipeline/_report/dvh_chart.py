@@ -54,7 +54,8 @@ def dvh_chart(findings: Findings, inks: Mapping[str, Ink]) -> Figure:
                 gid=f"dvh-plan-{index}-structure-{numbers[name]}",
                 **_curve_style(inks[name]),
             )
-    for name in first.dvhs if first.scenarios else ():
+    # The bands of markers and other bystanders would hide those that matter.
+    for name in dict.fromkeys(s.name for s in findings.named.values()) if first.scenarios else ():
         doses_gy, low, high = dvh_band([scenario.dvhs[name] for scenario in first.scenarios])
         axes.fill_between(
             doses_gy,
@@ -189,7 +190,7 @@ def _scope(plan: ScoredPlan) -> str:
     if not plan.robust:
         return " (nominal)"
     exempt = any(not verdict.goal.robust for verdict in plan.verdicts)
-    return " (worst case unless exempt)" if exempt else " (worst case)"
+    return "" if exempt else " (worst case)"
 
 
 def _key(findings: Findings, inks: Mapping[str, Ink]) -> list[KeyEntry]:

@@ -57,6 +57,7 @@ def write_record(
         ],
         "tightening": None if findings.gains is None else [asdict(gain) for gain in findings.gains],
         "solver": _solver(solution) if solution else None,
+        "names": {typed: structure.name for typed, structure in findings.named.items()},
         "prescribed_gy": findings.targets_gy,
         "fractions": findings.fractions,
         "warnings": list(findings.warnings),
