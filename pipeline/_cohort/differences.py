@@ -1,0 +1,78 @@
+"""The new plan minus each reference, patient by patient."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline._cohort.patient import Patient, Plan
+from pipeline._cohort.statistics import holm, mean_interval, signed_rank_p
+
+# Few, and fixed beforehand: every further test weakens the others.
+_TESTED = {"target": ("D98%", "Dmean", "D2%"), "organ": ("Dmean", "D2%"), "other": ()}
+
+
+class Pairing(NamedTuple):
+    """Patients whose kinds of dose differ are in different pairings."""
+
+    plan: str
+    dose_unit: str
+    reference: str
+    reference_dose_unit: str
+
+
+@dataclass(frozen=True)
+class Difference:
+    pairing: Pairing
+    structure: str
+    metric: str
+    unit: str
+    count: int
+    plan_mean: float
+    reference_mean: float
+    median: float
+    interval: tuple[float, float] | None
+    p: float | None
+    holm_p: float | None
+
+
+def paired_differences(patients: Sequence[Patient]) -> list[Difference]:
+    pairs: dict[tuple[Pairing, str, str, str], list[tuple[float, float]]] = defaultdict(list)
+    for patient in patients:
+        plan, *references = patient.plans
+        ours = _nominal_values(patient, plan)
+        for reference in references:
+            pairing = Pairing(plan.name, plan.dose_unit, reference.name, reference.dose_unit)
+            for key, (value, other_unit) in _nominal_values(patient, reference).items():
+                if key in ours:
+                    own_value, own_unit = ours[key]
+                    unit = " − ".join(dict.fromkeys((own_unit, other_unit)))
+                    pairs[pairing, *key, unit].append((own_value, value))
+    gaps = {key: [new - old for new, old in values] for key, values in pairs.items()}
+    p_values = [signed_rank_p(values) for values in gaps.values()]
+    return [
+        Difference(
+            *key,
+            count=len(values),
+            plan_mean=float(np.mean([new for new, _ in pairs[key]])),
+            reference_mean=float(np.mean([old for _, old in pairs[key]])),
+            median=float(np.median(values)),
+            interval=mean_interval(values),
+            p=p,
+            holm_p=holm_p,
+        )
+        for (key, values), p, holm_p in zip(gaps.items(), p_values, holm(p_values), strict=True)
+    ]
+
+
+def _nominal_values(patient: Patient, plan: Plan) -> dict[tuple[str, str], tuple[float, str]]:
+    """A reference has no scenarios, so a worst case would not be its like."""
+    values = {}
+    for each in plan.measures:
+        value = each.nominal if each.worst_case else each.value
+        tested = each.kind != "statistic" or each.metric in _TESTED[patient.role(each)]
+        if tested and value is not None:
+            values[each.structure, each.metric] = value, each.unit
+    return values

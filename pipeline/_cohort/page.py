@@ -1,0 +1,49 @@
+"""cohort.html: the study on one offline page."""
+
+from collections.abc import Mapping, Sequence
+from urllib.parse import quote
+
+from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
+
+from pipeline._cohort.band_chart import band_charts
+from pipeline._cohort.differences import Difference, Pairing, paired_differences
+from pipeline._cohort.pass_rates import PassRates
+from pipeline._cohort.patient import Patient
+from pipeline._cohort.population import population_bands
+from pipeline._findings import RESEARCH_ONLY
+from pipeline._report.wording import figure
+
+
+def render_page(
+    patients: Sequence[Patient], failures: Mapping[str, str], rates: PassRates, headline: str
+) -> str:
+    environment = Environment(
+        loader=ChoiceLoader([PackageLoader("pipeline._cohort"), PackageLoader("pipeline._report")]),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    differences = paired_differences(patients)
+    tables: dict[Pairing, dict[str, list[Difference]]] = {}
+    for each in differences:
+        tables.setdefault(each.pairing, {}).setdefault(each.structure, []).append(each)
+    plans = [plan for patient in patients for plan in patient.plans]
+    return environment.get_template("cohort.html").render(
+        research_only=RESEARCH_ONLY,
+        headline=headline,
+        patients=patients,
+        failures=failures,
+        rates=rates,
+        tables=tables,
+        tests=sum(each.p is not None for each in differences),
+        charts=band_charts(population_bands(patients)),
+        mixed_units=len({plan.dose_unit for plan in plans}) > 1,
+        by_position=any(plan.name != plan.label for plan in plans),
+        figure=figure,
+        report_url=_report_url,
+    )
+
+
+def _report_url(patient: Patient) -> str:
+    return f"{quote(patient.name, safe='', errors='surrogateescape')}/report.html"
