@@ -89,11 +89,11 @@ def test_rois_and_references_are_matched_across_patients(tmp_path):
     assert rows[0]["roi"] == "'=<b>cord"
     assert 'href="a%20%C3%A9%23/report.html"' in page
     assert "&lt;script&gt;no matrix" in page and "<script>" not in page
-    assert "2 tests were made" in page and "2 of 3 (66.7%)" in page
+    assert "1 test was made" in page and "2 of 3 (66.7%)" in page
 
     patients = match_plans([read_patient(each) for each in outcomes[:3]])
-    mean = paired_differences(patients)[0]
-    assert (mean.count, mean.median, mean.p, mean.holm_p) == (3, -3, 0.25, 0.5)
+    (mean,) = paired_differences(patients)
+    assert (mean.count, mean.median, mean.p, mean.holm_p) == (3, -3, 0.25, 0.25)
     band = population_bands(patients)["Cord"][0]
     at_10_gy = [np.interp(10, band.doses_gy, row) for row in band.quartiles_percent]
     assert at_10_gy == pytest.approx([62.5, 75, (75 + 250 / 3) / 2], abs=1e-3)
@@ -125,10 +125,12 @@ def test_kinds_of_dose_are_not_pooled(tmp_path):
 def test_a_robust_plan_is_judged_on_its_worst_case_and_compared_as_nominal(tmp_path):
     worst = {"robust": True, "nominal": 10, "achieved": 25, "met": False}
     outcome = patient(tmp_path, "a", {"DVSF": 10, "x": 11}, **worst)
+    record = outcome.folder / "result.json"
+    record.write_text(record.read_text("utf-8").replace("Dmean <=", "D5% <="), "utf-8")
     lines, rows, _ = summarise(tmp_path, [outcome])
     assert lines[1] == "DVSF, Gy, worst case: all goals met in 0 of 1."
     assert [row["value"] for row in rows if row["scenario"] == "worst case"] == ["25"]
-    assert {each.median for each in paired_differences([read_patient(outcome)])} == {-1}
+    assert [each.median for each in paired_differences([read_patient(outcome)])] == [-1, -1]
 
 
 def test_no_references(tmp_path):

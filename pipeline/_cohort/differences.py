@@ -1,5 +1,6 @@
 """The new plan minus each reference, patient by patient."""
 
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline._cohort.patient import Patient, Plan
+from pipeline._cohort.patient import Measure, Patient, Plan
 from pipeline._cohort.statistics import holm, mean_interval, signed_rank_p
 
 # Few, and fixed beforehand: every further test weakens the others.
-_TESTED = {"target": ("D98%", "Dmean", "D2%"), "organ": ("Dmean", "D2%"), "other": ()}
+_TESTED = {"target": ("D98%", "Dmean", "D2%"), "constrained": ("Dmean", "D2%"), "other": ()}
 
 
 class Pairing(NamedTuple):
@@ -72,7 +73,13 @@ def _nominal_values(patient: Patient, plan: Plan) -> dict[tuple[str, str], tuple
     values = {}
     for each in plan.measures:
         value = each.nominal if each.worst_case else each.value
-        tested = each.kind != "statistic" or each.metric in _TESTED[patient.role(each)]
-        if tested and value is not None:
+        if _is_tested(each, patient.role(each)) and value is not None:
             values[each.structure, each.metric] = value, each.unit
     return values
+
+
+def _is_tested(measure: Measure, role: str) -> bool:
+    if measure.kind == "statistic":
+        return measure.metric in _TESTED[role]
+    # A goal on a statistic that is tested anyway would count that test twice.
+    return re.split(r"[\s<>≤≥]", measure.metric)[0] not in _TESTED[role]

@@ -57,7 +57,7 @@ class Patient:
     def role(self, measure: Measure) -> str:
         if measure.roi in self.targets:
             return "target"
-        return "organ" if measure.structure in self.rois else "other"
+        return "constrained" if measure.structure in self.rois else "other"
 
 
 def read_patient(outcome: Outcome) -> Patient:
