@@ -14,6 +14,7 @@ exit status:
   0  done; for a plan, every goal is met
   3  a plan was written, and it misses a goal
   2  bad input or usage; nothing was written
+  4  cohort: some patients could not be planned; the others were written
   1  a fault in this program
 
 For research only. Not for treating patients."""
@@ -60,28 +61,42 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     beamlets = command("beamlets", summary, example)
     _add_patient(beamlets)
     _add_beamlet_options(beamlets)
+    cohort = command(
+        "cohort",
+        "plan many patients, and sum up",
+        "cohort study/* --prescription protocol.toml --out study_results",
+    )
+    _add_patient(cohort, "+")
+    cohort.add_argument("--jobs", type=int, metavar="N", help="default: by cores and memory")
+    cohort.add_argument("--scheduler", metavar="ADDRESS", help="of a running Dask cluster")
+    _add_plan_options(cohort, out="cohort_results", threads="1 per patient")
     command(
         "example", "write a synthetic patient to try things on", "example my_patient"
     ).add_argument("folder", type=Path, metavar="DIR", help="a new or empty folder")
 
     if words and words[0] not in (*commands.choices, "-h", "--help", "--version"):
         words = ["plan", *words]
+    if words and words[0] in commands.choices:  # so that options may stand between the paths
+        chosen = argparse.Namespace(command=words[0])
+        return commands.choices[words[0]].parse_intermixed_args(words[1:], chosen)
     return parser.parse_args(words)
 
 
-def _add_patient(parser: argparse.ArgumentParser) -> None:
+def _add_patient(parser: argparse.ArgumentParser, count: str | None = None) -> None:
     parser.add_argument(
-        "patient_dir", type=Path, metavar="PATIENT_DIR", help="the patient's folder"
+        "patient_dir", type=Path, nargs=count, metavar="PATIENT_DIR", help="a patient's folder"
     )
     add = parser.add_argument
     add("--structures", type=Path, metavar="RTSTRUCT", help="default: the one in the folder")
     add("--ct-series", metavar="UID", help="default: the one that the structure set cites")
 
 
-def _add_report_options(parser: argparse.ArgumentParser) -> None:
+def _add_report_options(
+    parser: argparse.ArgumentParser, out: str = "PATIENT_DIR/results", threads: str = "one per core"
+) -> None:
     add = parser.add_argument
     add("--prescription", type=Path, metavar="FILE", help="default: PATIENT_DIR/prescription.toml")
-    add("--out", type=Path, metavar="DIR", help="default: PATIENT_DIR/results")
+    add("--out", type=Path, metavar="DIR", help=f"default: {out}")
     add(
         "--equal-coverage",
         action="store_true",
@@ -89,11 +104,11 @@ def _add_report_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--relative-dose", type=float, metavar="GY", help="what 1 stands for in a RELATIVE dose")
     add("--anonymous", action="store_true", help="keep name and ID out of all that is not DICOM")
-    add("--threads", type=int, metavar="N", help="default: one per core")
+    add("--threads", type=int, metavar="N", help=f"default: {threads}")
 
 
-def _add_plan_options(parser: argparse.ArgumentParser) -> None:
-    _add_report_options(parser)
+def _add_plan_options(parser: argparse.ArgumentParser, **defaults: str) -> None:
+    _add_report_options(parser, **defaults)
     add = parser.add_argument
     add("--beamlets", type=Path, metavar="PATH", help="default: PATIENT_DIR/beamlets")
     add(

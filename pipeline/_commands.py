@@ -1,7 +1,10 @@
 """What each subcommand does. Imports wait until they are needed, as they take a second."""
 
+import glob
+import json
 import re
 from argparse import Namespace
+from dataclasses import replace
 from itertools import cycle
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,7 +18,7 @@ from pipeline._request import BEAMLETS, PlanRequest, Request
 if TYPE_CHECKING:
     from pipeline._findings import Findings
 
-DONE, BAD_INPUT, GOALS_MISSED, ABORTED = 0, 2, 3, 130
+DONE, BAD_INPUT, GOALS_MISSED, SOME_FAILED, ABORTED = 0, 2, 3, 4, 130
 
 
 def plan(arguments: Namespace, progress: Progress) -> int:
@@ -33,6 +36,25 @@ def compare(arguments: Namespace, progress: Progress) -> int:
     request = Request(patient_dir=arguments.patient_dir, **_report_options(arguments))
     _print_findings(run_compare(request, progress), request)
     return DONE
+
+
+def cohort(arguments: Namespace, progress: Progress) -> int:
+    from pipeline._cohort.run import run_cohort
+    from pipeline._results.folder import RECORD
+
+    # Windows leaves wildcards to the program.
+    folders = [
+        Path(found)
+        for given in arguments.patient_dir
+        for found in ([] if given.exists() else sorted(glob.glob(str(given)))) or [given]  # noqa: PTH207
+    ]
+    shared = replace(_plan_request(arguments, Path()), out=arguments.out or Path("cohort_results"))
+    outcomes, lines = run_cohort(folders, shared, arguments.jobs, arguments.scheduler, progress)
+    print("\n".join([*lines, f"Report: {shared.out_dir / 'cohort.html'}"]))
+    if any(outcome.failure for outcome in outcomes):
+        return SOME_FAILED
+    records = (json.loads((each.folder / RECORD).read_text(encoding="utf-8")) for each in outcomes)
+    return DONE if all(record["status"] == "met" for record in records) else GOALS_MISSED
 
 
 def inspect(arguments: Namespace, progress: Progress) -> int:

@@ -13,7 +13,7 @@ from pipeline._prescription.model import Prescription
 from pipeline._references import Reference, load_references
 from pipeline._request import PlanRequest, Request
 from pipeline._results.folder import check_writable
-from pipeline._structures.lookup import resolve_names
+from pipeline._structures.lookup import resolve_names, without_absent
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,9 @@ def read_inputs(
     patient = read_patient(folder, inventory, warn, request.structures, request.ct_series_uid)
     beamlets = request.beamlets if isinstance(request, PlanRequest) else None
     explain_bare_names(folder, [request.prescription, *request.references, beamlets])
-    prescription = _prescription(request, needs_goals)
+    prescription = without_absent(_prescription(request, needs_goals), patient.structures, warn)
+    if needs_goals:
+        prescription.require_goals()
     for note in prescription.notes:
         warn(note)
     resolve_names(prescription, patient.structures)
@@ -81,6 +83,4 @@ def _prescription(request: Request, needs_goals: bool) -> Prescription:
         prescription = read_prescription(path)
     else:
         prescription = Prescription("none", ())
-    if needs_goals:
-        prescription.require_goals()
     return prescription

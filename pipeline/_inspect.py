@@ -15,7 +15,7 @@ from pipeline._prescription.files import read_prescription, usual_prescription
 from pipeline._prescription.writing import toml_key
 from pipeline._progress import Progress
 from pipeline._request import BEAMLETS, PRESCRIPTION
-from pipeline._structures.lookup import resolve_names
+from pipeline._structures.lookup import resolve_names, without_absent
 from pipeline._structures.structure import Structure, find_body, find_targets
 
 
@@ -114,5 +114,7 @@ def _prescription(folder: Path, patient: Patient | None, progress: Progress) -> 
     prescription = read_prescription(usual_prescription(folder))
     prescription.require_goals()
     if patient is not None:
-        resolve_names(prescription, patient.structures)
+        resolve_names(
+            without_absent(prescription, patient.structures, progress.warn), patient.structures
+        )
     return f"Prescription: {len(prescription.goals)} goals in {Path(prescription.source).name}"

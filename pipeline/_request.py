@@ -29,6 +29,8 @@ class Request:
     anonymous: bool = False
     threads: int | None = None
     out: Path | None = None
+    stamp: dict[str, str] | None = None
+    """Stored with the results, so that a study can tell whether they are still valid."""
 
     def __post_init__(self) -> None:
         if self.relative_gy is not None and not 0 < self.relative_gy < math.inf:

@@ -16,7 +16,7 @@ from pipeline._prescription.model import Prescription
 from pipeline._progress import Progress
 from pipeline._request import BEAMLETS, PRESCRIPTION, PlanRequest
 from pipeline._results.folder import check_writable, own_files, staged
-from pipeline._structures.lookup import resolve_names
+from pipeline._structures.lookup import find_structure, resolve_names, without_absent
 
 
 def run_beamlets(
@@ -50,6 +50,7 @@ def run_beamlets(
                     f"{folder}: there are no beams. Give --target and --gantry, or --from-plan, "
                     f"or list [[beams]] in {PRESCRIPTION}."
                 )
+            prescription = without_absent(prescription, patient.structures, progress.warn)
             settings = _prescribed_settings(prescription, patient)
         try:
             settings = replace(settings, **given)
@@ -72,7 +73,14 @@ def _prescribed_settings(prescription: Prescription, patient: Patient) -> Engine
     """A beam that names no target covers all of the prescription's."""
     named = resolve_names(prescription, patient.structures)
     targets = tuple(prescription.targets_gy({name: s.volume_cc for name, s in named.items()}))
-    beams = tuple(replace(b, targets=b.targets or targets) for b in prescription.engine.beams)
+
+    def own_names(names: tuple[str, ...]) -> tuple[str, ...]:
+        known = patient.structures, prescription.source, prescription.aliases
+        return tuple(find_structure(name, *known).name for name in names)
+
+    beams = tuple(
+        replace(b, targets=own_names(b.targets or targets)) for b in prescription.engine.beams
+    )
     if not all(beam.targets for beam in beams):
         raise InputError(
             f'{prescription.source}: a beam has no target. Add a line such as target = "CTV".'

@@ -79,6 +79,8 @@ def write_findings(
         "options": {**options, **more.get("options", {})},
         "inputs": {**inputs.identity(), **more.get("inputs", {})},
     }
+    if request.stamp:
+        provenance["cohort"] = request.stamp
     with progress.stage("report", "Writing the report"):
         ct = inputs.patient.ct_for_display(progress.warn)
         findings = replace(findings, ct=ct, warnings=tuple(progress.warnings))

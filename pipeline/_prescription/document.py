@@ -16,7 +16,18 @@ from pipeline._prescription.tables import subtable, whole_number, with_known_key
 from pipeline._prescription.wording import NeedsPrescribedDose, parse_dose_gy, parse_goal
 
 FORMAT = 1
-_KEYS = ("format", "fractions", "rbe", "prescribed", "goals", "published", "beams", "engine")
+_KEYS = (
+    "format",
+    "fractions",
+    "rbe",
+    "prescribed",
+    "goals",
+    "published",
+    "beams",
+    "engine",
+    "aliases",
+    "optional",
+)
 
 
 def prescription_from(document: Mapping[str, Any], source: str) -> Prescription:
@@ -41,6 +52,8 @@ def prescription_from(document: Mapping[str, Any], source: str) -> Prescription:
             goals=goals,
             fractions=whole_number(document, "fractions"),
             prescribed_gy=stated_gy,
+            aliases={name: _names(each) for name, each in subtable(document, "aliases").items()},
+            optional=_optional(document, entries),
             rbe=document.get("rbe"),
             engine=engine_settings(document, Path(source).parent),
             paper_parameters={
@@ -71,6 +84,20 @@ def _implied_gy(entries: Entries) -> dict[str, float]:
             absolute.append(_goal(name, entry, None))
     # Volumes are not known yet, so a goal in cc counts as far from D95%.
     return Prescription("", tuple(absolute)).targets_gy(defaultdict(lambda: math.inf))
+
+
+def _names(value: object) -> tuple[str, ...]:
+    names = tuple(value) if isinstance(value, list | tuple) else (value,)
+    if not all(isinstance(name, str) for name in names):
+        raise ValueError(f'{value!r} is not a list of ROI names. Write it like ["CTV1", "CTV_60"].')
+    return names
+
+
+def _optional(document: Mapping[str, Any], entries: Entries) -> tuple[str, ...]:
+    names = tuple(_as_in_goals(name, entries) for name in _names(document.get("optional", ())))
+    for name in set(names).difference(other for other, _ in entries):
+        raise ValueError(f'"{name}" is optional, but has no goals. Spell it as under [goals].')
+    return names
 
 
 def _as_in_goals(name: str, entries: Entries) -> str:

@@ -91,6 +91,9 @@ class Prescription:
     paper_parameters: dict[str, PaperParameters] = field(default_factory=dict)
     engine: EngineSettings = field(default_factory=EngineSettings)
     rbe: float | None = None
+    aliases: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    """Other ROI names for a name, most wanted first."""
+    optional: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     """Warnings from reading it."""
 

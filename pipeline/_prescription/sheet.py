@@ -22,6 +22,8 @@ _HEADINGS = {
     "format": "format",
     "rbe": "rbe",
     "robust": "robust",
+    "aliases": "aliases alias",
+    "optional": "optional",
     "comment": "comment comments note notes remark remarks reference source endpoint",
 }
 _COLUMNS = {word: column for column, words in _HEADINGS.items() for word in words.split()}
@@ -136,6 +138,11 @@ def _read_row(
         raise ValueError("it has a priority but no goal. Fill that in, or remove the row.")
     if cells.get("prescribed"):
         _set(_by_structure(document), structure, cells["prescribed"])
+    if cells.get("aliases"):
+        names = [name.strip() for name in re.split("[;,\n]", cells["aliases"]) if name.strip()]
+        _set(document.setdefault("aliases", {}), structure, names)
+    if cells.get("optional") and _answer(cells, "optional"):
+        document.setdefault("optional", []).append(structure)
     for key in ("fractions", "format", "rbe"):
         if cells.get(key):
             _set(document, key, _number(cells[key]))
@@ -143,7 +150,7 @@ def _read_row(
         entry = SheetGoal(
             goal=goal, priority=_number(cells["priority"]) if cells.get("priority") else None
         )
-        entry["robust"] = _ANSWERS.get(cells.get("robust", "").lower(), cells.get("robust"))
+        entry["robust"] = _answer(cells, "robust")
         entry.row = number
         document["goals"].setdefault(structure, []).append(entry)
 
@@ -164,6 +171,12 @@ def _by_structure(document: dict[str, Any]) -> dict[str, Any]:
 def _set(table: dict[str, Any], key: str, value: object) -> None:
     if table.setdefault(key, value) != value:
         raise ValueError(f"{key} is given as both {table[key]} and {value}. Keep one.")
+
+
+def _answer(cells: dict[str, str], column: str) -> bool:
+    if (text := cells.get(column, "").lower()) not in _ANSWERS:
+        raise ValueError(f'{column} is "{cells[column]}". Write yes or no.')
+    return _ANSWERS[text]
 
 
 def _unpowered(cell: str, column: str) -> str:

@@ -59,7 +59,7 @@ def parse_goal(
         metric, dose, volume = Metric.VOLUME_AT_DOSE, (float(match["at"]), match["at_unit"]), limit
     if dose[1] == "cc" or "gy" in volume[1]:
         raise ValueError(
-            f'the goal "{text}" needs a dose and a volume, each with a fitting unit, like {_EXAMPLES}.'
+            f'the goal "{text}" needs a dose and a volume in fitting units, like {_EXAMPLES}.'
         )
     if volume[1] == "%" and volume[0] > 100:
         raise ValueError(f'the goal "{text}" speaks of more than 100% of the volume. Correct it.')

@@ -23,6 +23,10 @@ def prescription_text(prescription: Prescription, comment: str) -> str:
             f'{toml_key(name)} = "{gy:.10g} Gy"' for name, gy in prescription.prescribed_gy.items()
         )
         lines.append(f"prescribed = {{ {', '.join(doses)} }}")
+    if prescription.aliases:
+        lines += ["", "[aliases]"]
+        for name, others in prescription.aliases.items():
+            lines.append(f"{toml_key(name)} = [{', '.join(map(_quoted, others))}]")
     lines += ["", "[goals]"]
     for name in dict.fromkeys(goal.structure for goal in prescription.goals):
         own = (f"    {_entry(goal)}," for goal in prescription.goals if goal.structure == name)

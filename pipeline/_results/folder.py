@@ -58,11 +58,17 @@ def staged(out: Path, outdated: Collection[str] = (), record: str = RECORD) -> I
     `outdated` names earlier results that must go even if nothing replaces them.
     """
     missing = [folder for folder in (out, *out.absolute().parents) if not folder.exists()]
-    staging = out / f"{STAGING_PREFIX}{uuid.uuid4().hex[:8]}"
+    # A new folder appears in one step, so not even a kill can leave it half filled.
+    staging = (
+        out.absolute().parent if missing else out
+    ) / f"{STAGING_PREFIX}{uuid.uuid4().hex[:8]}"
     try:
         (staging / "new").mkdir(parents=True)
         yield staging / "new"
-        _swap_in(staging, out, outdated, record)
+        if out.exists():
+            _swap_in(staging, out, outdated, record)
+        else:
+            (staging / "new").replace(out)
     except OSError as error:
         raise InputError(
             f"{out}: cannot write the results ({error.strerror or error}). Close programs that "

@@ -1,14 +1,43 @@
 """From the names in a prescription to structures."""
 
 import difflib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 from dicom_io import InputError
+from dicom_io._errors import Warn
 from dicom_io._objects import Roi
 from pipeline._prescription.model import Metric, Prescription, folded
 from pipeline._structures.expression import evaluate, operand_texts, parse_expression
 from pipeline._structures.structure import Structure
+
+Aliases = tuple[tuple[str, tuple[str, ...]], ...]
+
+
+def without_absent(
+    prescription: Prescription, structures: Sequence[Structure], warn: Warn
+) -> Prescription:
+    """Drop what is asked of optional structures that this patient lacks or has left empty."""
+    aliases = tuple(prescription.aliases.items())
+
+    def present(name: str) -> bool:
+        return any(each.shape.slabs for each in _matches(name, structures, aliases))
+
+    try:
+        absent = [name for name in prescription.optional if parse_expression(name, present) is None]
+    except ValueError as error:
+        raise InputError(f"{prescription.source}: an optional structure: {error}") from error
+    for name in absent:
+        warn(f"This patient has no {name}. It is optional, so its goals were left out.")
+    return replace(
+        prescription,
+        goals=tuple(goal for goal in prescription.goals if goal.structure not in absent),
+        prescribed_gy={k: v for k, v in prescription.prescribed_gy.items() if k not in absent},
+        paper_parameters={
+            k: v for k, v in prescription.paper_parameters.items() if k not in absent
+        },
+    )
 
 
 def resolve_names(
@@ -16,43 +45,55 @@ def resolve_names(
 ) -> dict[str, Structure]:
     """The structure behind each name, keyed as the user typed it."""
     found = {
-        name: find_structure(name, structures, prescription.source)
+        name: find_structure(name, structures, prescription.source, prescription.aliases)
         for name in prescription.structure_names
     }
     check_volumes(prescription, {name: each.volume_cc for name, each in found.items()})
     return found
 
 
-def find_structure(name: str, structures: Sequence[Structure], source: str) -> Structure:
+def find_structure(
+    name: str,
+    structures: Sequence[Structure],
+    source: str,
+    aliases: Mapping[str, tuple[str, ...]] | None = None,
+) -> Structure:
     """An ROI or, if none has that name, what the name describes."""
     try:
-        return _find(name, tuple(structures))
+        return _find(name, tuple(structures), tuple((aliases or {}).items()))
     except ValueError as error:
         raise InputError(f"{source}: {error}") from error
 
 
 @lru_cache(maxsize=32)  # margins take a while, and several stages ask for the same names
-def _find(name: str, structures: tuple[Structure, ...]) -> Structure:
+def _find(name: str, structures: tuple[Structure, ...], aliases: Aliases) -> Structure:
     try:
-        expression = parse_expression(name, lambda part: bool(_matches(part, structures)))
+        expression = parse_expression(name, lambda part: bool(_matches(part, structures, aliases)))
     except ValueError as error:
         raise ValueError(f'"{name}": {error}') from error
     if expression is None:
         parts = operand_texts(name)
-        unknown = [part for part in parts if not _matches(part, structures)]
+        unknown = [part for part in parts if not _matches(part, structures, aliases)]
         culprit = unknown[0] if 0 < len(unknown) < len(parts) else name
         raise ValueError(
             f'there is no ROI "{culprit}". {suggest(culprit, [s.name for s in structures])}'
         )
     if isinstance(expression, str):
-        return _only_match(expression, structures)
-    shape = evaluate(expression, lambda part: _only_match(part, structures).shape)
+        return _only_match(expression, structures, aliases)
+    shape = evaluate(expression, lambda part: _only_match(part, structures, aliases).shape)
     if not shape.slabs:
         raise ValueError(f'"{name}" leaves no volume. Correct it, or leave it out.')
     return Structure(name, Roi(0, name, ()), shape)
 
 
-def _matches(name: str, structures: Sequence[Structure]) -> list[Structure]:
+def _matches(name: str, structures: Sequence[Structure], aliases: Aliases) -> list[Structure]:
+    """By the name itself or else the first alias that fits; an empty ROI only as a last resort."""
+    others = [other for key, listed in aliases if folded(key) == folded(name) for other in listed]
+    found = [matches for each in (name, *others) if (matches := _named(each, structures))]
+    return min(found, key=lambda matches: not any(s.shape.slabs for s in matches), default=[])
+
+
+def _named(name: str, structures: Sequence[Structure]) -> list[Structure]:
     exact = [each for each in structures if name in (each.name, each.roi.name)]
     alike = [
         each for each in structures if folded(name) in (folded(each.name), folded(each.roi.name))
@@ -60,8 +101,8 @@ def _matches(name: str, structures: Sequence[Structure]) -> list[Structure]:
     return exact or (alike if name else [])
 
 
-def _only_match(name: str, structures: Sequence[Structure]) -> Structure:
-    matches = _matches(name, structures)
+def _only_match(name: str, structures: Sequence[Structure], aliases: Aliases) -> Structure:
+    matches = _matches(name, structures, aliases)
     if len(matches) > 1:
         choices = " or ".join(f'"{each.name}"' for each in matches)
         raise ValueError(f'{len(matches)} ROIs are named like "{name}". Write {choices}.')
