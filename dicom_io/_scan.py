@@ -41,7 +41,6 @@ class Header:
     frame_uid: str
     label: str
     """The name that the file gives its object, or else the file's own name."""
-    manufacturer: str
     attributes: Attributes = field(repr=False, compare=False)
 
 
@@ -134,6 +133,5 @@ def _identify(path: Path, warn: Warn) -> Header | None:
             else attributes.code("FrameOfReferenceUID")
         ),
         label=next(filter(None, labels), path.name),
-        manufacturer=attributes.text("Manufacturer"),
         attributes=attributes,
     )

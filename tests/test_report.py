@@ -11,6 +11,7 @@ from PIL import Image
 
 from dicom_io import Grid
 from dicom_io._objects import Contour, CtVolume, Roi, StructureSet, Study
+from pipeline._csv import write_csv
 from pipeline._evaluation.dvh import Dvh
 from pipeline._evaluation.score import ScoredPlan
 from pipeline._evaluation.verdict import Verdict, judge
@@ -22,7 +23,6 @@ from pipeline._report.dvh_chart import dvh_chart
 from pipeline._report.figures import chart_style, inline_svg
 from pipeline._report.scene import choose_scene
 from pipeline._report.slices import take_slice
-from pipeline._report.tables import write_csv
 from pipeline._report.text import goal_table
 from pipeline._report.write import write_report
 from pipeline._solver.solution import Conflict, Solution, Stop

@@ -18,8 +18,8 @@ from pipeline._beamlets.grid_files import read_grid_files
 from pipeline._beamlets.images import read_image, write_image
 from pipeline._beamlets.influence import Beam, GivenPlan, Influence, Reading, Scenario, Spots
 from pipeline._beamlets.npy import read_npy
+from pipeline._csv import write_csv
 from pipeline._parallel import Workers
-from pipeline._report.tables import write_csv
 from pipeline._results.folder import PRODUCT
 from pipeline._solver.matrix import Matrix
 

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from pipeline._evaluation.units import dose_unit
 from pipeline._findings import Findings
 from pipeline._report.colours import Ink
 from pipeline._report.figures import chart
-from pipeline._report.units import dose_unit
 
 _DASHES = ("-", "--", ":", "-.", (0, (7, 2)), (0, (4, 1, 1, 1, 1, 1)))
 

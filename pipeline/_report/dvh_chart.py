@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from pipeline._evaluation.dvh import Dvh
 from pipeline._evaluation.score import ScoredPlan
+from pipeline._evaluation.units import dose_unit, plan_title, shared_unit
 from pipeline._evaluation.verdict import Verdict
 from pipeline._findings import Findings
 from pipeline._prescription.model import Metric
@@ -20,7 +21,6 @@ from pipeline._report.colours import Ink
 from pipeline._report.dvh_bands import dvh_band
 from pipeline._report.dvh_table import highest_dose_gy
 from pipeline._report.figures import KeyEntry, chart
-from pipeline._report.units import dose_unit, plan_title, shared_unit
 
 _PLAN_DASHES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (7, 2)), (0, (4, 1, 1, 1, 1, 1)))
 # Dashes tell plans apart, so structures that share a colour differ by small marks.

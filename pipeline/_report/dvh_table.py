@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from pipeline._csv import write_csv
 from pipeline._evaluation.score import ScoredPlan
-from pipeline._report.tables import write_csv
-from pipeline._report.units import dose_unit
+from pipeline._evaluation.units import dose_unit
 
 _HEADER = ("plan", "structure", "dose_gy", "volume_percent", "volume_cc", "dose_unit")
 _FEWEST_STEPS = 500

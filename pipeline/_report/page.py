@@ -5,11 +5,12 @@ from collections.abc import Mapping, Sequence
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from pipeline._evaluation import units
 from pipeline._evaluation.gamma import CUTOFF
 from pipeline._evaluation.verdict import statistics
 from pipeline._findings import RESEARCH_ONLY, Findings
 from pipeline._prescription.wording import echo_goal
-from pipeline._report import maps, robustness, units, wording
+from pipeline._report import maps, robustness, wording
 from pipeline._report.colours import Ink
 from pipeline._report.convergence_chart import convergence_chart
 from pipeline._report.dvh_chart import dvh_readout

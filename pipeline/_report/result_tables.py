@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+from pipeline._csv import write_csv
 from pipeline._evaluation.gamma import CUTOFF
+from pipeline._evaluation.units import dose_unit
 from pipeline._evaluation.verdict import statistics
 from pipeline._findings import Findings
-from pipeline._report.tables import write_csv
-from pipeline._report.units import dose_unit
 from pipeline._report.wording import goal_unit
 
 Rows = Iterator[tuple[object, ...]]

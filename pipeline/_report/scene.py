@@ -6,9 +6,9 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
+from pipeline._evaluation.units import shared_unit
 from pipeline._findings import Findings
 from pipeline._report.cuts import AXIAL, CORONAL, SAGITTAL, cut_grid, grid_box_mm
-from pipeline._report.units import shared_unit
 from pipeline._structures.shape import Shape
 from pipeline._structures.structure import Structure
 

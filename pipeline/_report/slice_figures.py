@@ -12,13 +12,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from PIL import Image
 
+from pipeline._evaluation.units import difference_unit, plan_title, shared_unit
 from pipeline._findings import Findings
 from pipeline._report.colours import Ink
 from pipeline._report.figures import KeyEntry, add_key, key_height_in, new_figure
 from pipeline._report.maps import GAMMA_SCALE, Scale, difference_scale
 from pipeline._report.scene import Scene
 from pipeline._report.slices import Lines, Slice
-from pipeline._report.units import difference_unit, plan_title, shared_unit
 from pipeline._report.wording import pass_rate
 
 _WIDTH_IN, _LEFT_IN, _TITLE_IN, _GAP_IN, _BAR_IN, _WIDEST_PANEL_IN = 8.0, 0.35, 0.6, 0.05, 0.65, 3.0

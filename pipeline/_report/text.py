@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 from pipeline._evaluation.score import ScoredPlan
+from pipeline._evaluation.units import dose_unit
 from pipeline._evaluation.verdict import statistics
 from pipeline._findings import RESEARCH_ONLY, Findings
 from pipeline._prescription.wording import echo_goal
 from pipeline._report import robustness, wording
-from pipeline._report.units import dose_unit
 
 _STATISTICS = ("D95%", "Dmean", "D2%")
 

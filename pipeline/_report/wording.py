@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 from pipeline._evaluation.gamma import Gamma
 from pipeline._evaluation.score import ScoredPlan
+from pipeline._evaluation.units import dose_unit
 from pipeline._evaluation.verdict import Verdict
 from pipeline._findings import Gain
 from pipeline._prescription.model import Goal
-from pipeline._report.units import dose_unit
 from pipeline._solver.solution import Conflict, Solution
 
 NO_GAIN = "Tightening lowered no dose."

@@ -10,9 +10,9 @@ from typing import Any
 
 from dicom_io._version import VERSION
 from pipeline._evaluation.score import ScoredPlan
+from pipeline._evaluation.units import dose_unit
 from pipeline._evaluation.verdict import Verdict, statistics
 from pipeline._findings import RESEARCH_ONLY, Findings
-from pipeline._report.units import dose_unit
 from pipeline._results.folder import PRODUCT, RECORD, files_in
 from pipeline._solver.solution import Solution
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline._beamlets.influence import Influence
-from pipeline._report.tables import write_csv
+from pipeline._csv import write_csv
 
 
 def write_weights(
