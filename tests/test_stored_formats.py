@@ -1,0 +1,122 @@
+"""Files that users already have must keep opening.
+
+Never regenerate tests/stored: a new version of a format gets a new sample beside the old one.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import pipeline
+from pipeline._beamlets.influence import Beam
+from pipeline._engine.model import read_ct_curve, read_model
+from pipeline._prescription.files import read_prescription
+from pipeline._results.folder import own_files
+from tests import phantom
+from tests.test_beamlet_readers import dense, load
+
+STORED = Path(__file__).parent / "stored"
+GRID = pipeline.Grid((-2, 10, 0.5), (2, 2.5, 3), (2, 2, 3))
+
+
+@pytest.mark.parametrize("name", ["prescription.toml", "prescription.csv"])
+def test_prescription(name):
+    read = read_prescription(STORED / name)
+    assert (read.fractions, read.rbe, read.prescribed_gy, read.notes) == (30, 1.1, {"CTV": 60}, ())
+    assert [
+        (g.structure, g.metric.value, g.upper, g.dose_gy, g.volume, g.volume_unit, g.priority)
+        for g in read.goals
+    ] == [
+        ("CTV", "D", False, 57, 95, "%", None),
+        ("Moelle épinière + 3mm", "D", True, 45, 0.03, "cc", 1),
+        ("Moelle épinière + 3mm", "V", True, 30, 20, "%", None),
+    ]
+
+
+def test_sidecar():
+    influence = load(STORED / "sidecar")
+    assert influence.grid == GRID
+    # The file holds 0 to 11, with y fastest and z backwards, and each stands for 0.5 Gy.
+    assert dense(influence).tolist() == [
+        [[[3, 4, 5], [3.5, 4.5, 5.5]], [[0, 1, 2], [0.5, 1.5, 2.5]]]
+    ]
+
+
+@pytest.mark.parametrize("name", ["matrix", "grids"])
+def test_beamlet_folder(name):
+    influence = load(STORED / name)
+    assert (influence.grid, influence.frame_uid) == (GRID, "2.25.1")
+    assert (influence.kind, influence.notes) == ("stored sample", ("A note.",))
+    expected_gy = np.zeros((2, 2, 2, 3))
+    expected_gy[0, 0, 0, 1], expected_gy[0, 0, 1, 2], expected_gy[1, 1, 1, 0] = 1.5, 0.25, 2
+    np.testing.assert_array_equal(dense(influence), expected_gy)
+    spots = influence.spots
+    assert spots.beams == (Beam(80, 10, (0, 11, 2), "protons", (2000, 2500), 41, 150),)
+    assert (spots.beam_index.tolist(), spots.patient_position) == ([0, 0], "FFS")
+    assert spots.energy_mev.tolist() == [100, 120.5]
+    assert spots.position_xy_mm.tolist() == [[-5, 0], [5, 2.5]]
+
+
+def test_scenario_and_plan_in_a_beamlet_folder():
+    influence = load(STORED / "matrix")
+    (scenario,), plan = influence.scenarios, influence.given_plan
+    assert scenario.name == "range +3.5%"
+    assert [array.tolist() for array in scenario.matrix.arrays] == [
+        [0, 0, 1, 1, 1, 1, 2, 2, 2, 2, 3, 3, 3],
+        [0, 0, 1],
+        [0.75, 0.125, 1],
+    ]
+    assert (plan.label, plan.weights.tolist(), plan.absolute) == ("Clinic", [3, 4], True)
+
+
+def test_beam_model():
+    model = read_model(STORED / "beam_model.toml")
+    assert {name: np.asarray(value).tolist() for name, value in vars(model).items()} == {
+        "name": "stored",
+        "energies_mev": [80, 200],
+        "spot_sigma_mm": [6, 3],
+        "energy_spread_percent": [1.2, 0.5],
+        "range_offset_mm": [0.5, -1],
+        "source_distance_mm": [1900, 2300],
+        "range_shifter_mm": 40,
+        "air_gap_mm": 60,
+        "protons_per_mu": 3e6,
+        "halo_share": 0.5,
+        "halo_sigma_mm": 7,
+        "halo_growth": 0.05,
+        "cutoff": 0.002,
+    }
+
+
+def test_ct_curve():
+    curve = read_ct_curve(STORED / "ct_curve.toml")
+    assert [values.tolist() for values in curve] == [[-1000, 0, 2000], [0.001, 1, 2.1]]
+
+
+def test_an_earlier_result_is_recognised():
+    folder = STORED / "result"
+    assert {"result.json", "weights.csv", "tables/goals.csv"} <= own_files(folder)
+    record = phantom.record(folder)
+    assert (record["format"], record["status"], record["fractions"]) == (1, "met", 5)
+    assert record["plans"][0]["goals"][0]["achieved"] == pytest.approx(2.000105)
+    assert phantom.weights(folder) == pytest.approx([3.957522, 0.796784, 3.957454])
+
+
+def keys_in(value, above=()):
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield (*above, key)
+            yield from keys_in(item, (*above, key))
+    elif isinstance(value, list):
+        for item in value:
+            yield from keys_in(item, above)
+
+
+def test_a_new_result_has_all_that_the_stored_one_has(patient, tmp_path):
+    out = tmp_path / "out"
+    pipeline.plan(patient, out=out)
+    stored, new = phantom.record(STORED / "result"), phantom.record(out)
+    assert new["format"] == stored["format"]
+    assert set(keys_in(stored)) <= set(keys_in(new))
+    assert (out / "weights.csv").read_bytes().startswith(b"beamlet,weight")
