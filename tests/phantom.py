@@ -64,7 +64,7 @@ def write_patient(folder):
     kinds = {"Body": "EXTERNAL", "Target": "PTV", "Organ": "ORGAN"}
     dicom_files.write_structure_set(folder / "rs.dcm", ROIS, ct=ct, kinds=kinds)
     write_matrad(folder / "beamlets" / "dij.mat", blobs())
-    (folder / "prescription.toml").write_text(PRESCRIPTION)
+    (folder / "prescription.toml").write_text(PRESCRIPTION, encoding="utf-8")
     return folder
 
 

@@ -132,7 +132,7 @@ def test_a_conflict_of_three_needs_all_three():
     ],
 )
 def test_impossible_is_said_only_with_a_proof(patient, capsys, goals, finding):
-    (patient / "prescription.toml").write_text(f"[goals]\n{goals}")
+    (patient / "prescription.toml").write_text(f"[goals]\n{goals}", encoding="utf-8")
     assert main([str(patient)]) == 3
     record = phantom.record(patient / "results")
     assert [len(group) for group in record["conflicts"]] == [2]

@@ -25,7 +25,7 @@ def cone(tmp_path):
 
 
 def test_indices_of_a_cone_of_dose(cone):
-    (cone / "prescription.toml").write_text('prescribed = { PTV = "60 Gy" }')
+    (cone / "prescription.toml").write_text('prescribed = { PTV = "60 Gy" }', encoding="utf-8")
     record = compare(cone, cone / "a.dcm")
     indices = record["plans"][0]["indices"]
     d2, d98, d50 = (80 - 16 * np.sqrt(share) for share in (0.02, 0.98, 0.5))
@@ -77,7 +77,7 @@ def test_goals_from_a_reference_are_met_saved_and_reusable(patient, has_prescrip
     assert ours["Target"]["D95%"] >= theirs["Target"]["D95%"] - 0.001
     assert ours["Organ"]["Dmean"] <= theirs["Organ"]["Dmean"] + 0.001
     saved = patient / "results/prescription_from_reference.toml"
-    assert ("Body" in saved.read_text()) != has_prescription
+    assert ("Body" in saved.read_text(encoding="utf-8")) != has_prescription
     assert pipeline.plan(patient, prescription=saved).status == "met"
     assert saved.exists()
 

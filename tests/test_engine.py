@@ -118,7 +118,7 @@ def bare(patient):
 
 
 def manifest(folder):
-    return json.loads((folder / "beamlets.json").read_text())
+    return json.loads((folder / "beamlets.json").read_text(encoding="utf-8"))
 
 
 def test_both_kinds_of_folder_hold_the_same_beamlets_and_give_a_plan(bare, tmp_path):

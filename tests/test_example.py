@@ -77,7 +77,10 @@ def test_the_shipped_example_meets_every_goal(tmp_path):
 def test_the_generator_makes_the_shipped_example(generated):
     # Rounding on another platform may add or drop a spot at the margin.
     assert len(inputs(generated)) == pytest.approx(len(inputs(SHIPPED)), abs=10)
-    texts = [(folder / "prescription.toml").read_text() for folder in (generated, SHIPPED)]
+    texts = [
+        (folder / "prescription.toml").read_text(encoding="utf-8")
+        for folder in (generated, SHIPPED)
+    ]
     assert texts[0] == texts[1]
     for name, tolerance in (("ct/ct023.dcm", 0.001), ("reference/rtdose.dcm", 0.05)):
         new, old = (pydicom.dcmread(folder / name) for folder in (generated, SHIPPED))
@@ -98,11 +101,11 @@ def test_the_dicom_is_valid(generated, name):
 
 
 def test_a_folder_in_use_is_left_alone(tmp_path):
-    (tmp_path / "notes").write_text("mine")
+    (tmp_path / "notes").write_text("mine", encoding="utf-8")
     for taken in (tmp_path, tmp_path / "notes"):
         with pytest.raises(InputError, match="not an empty folder"):
             generate.write_example(taken, Progress())
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+    assert [path.read_text(encoding="utf-8") for path in tmp_path.iterdir()] == ["mine"]
 
 
 def test_an_interrupted_run_leaves_nothing(tmp_path, monkeypatch):

@@ -259,7 +259,7 @@ def test_other_frames_of_reference(case):
 def test_encodings(case, encoding):
     for path in (*case.ct, case.rtstruct, case.rtdose):
         files.reencode(path, encoding)
-    (case.folder / "notes.txt").write_text("not DICOM")
+    (case.folder / "notes.txt").write_text("not DICOM", encoding="utf-8")
     case.expect()
     assert not case.ct_volume().hounsfield.any()
 

@@ -44,16 +44,18 @@ def rows(dose_gy):
 
 def topas_csv(stem, dose_gy):
     text = "".join(f"{x}, {y}, {z}, {gy / 9}, {gy}\n" for x, y, z, gy in rows(dose_gy))
-    stem.with_suffix(".csv").write_text(TOPAS + text)
+    stem.with_suffix(".csv").write_text(TOPAS + text, encoding="utf-8")
 
 
 def topas_sparse(stem, dose_gy):
     text = "".join(f"{x * 12 + y * 3 + z}, 1, {gy}\n" for x, y, z, gy in rows(dose_gy) if gy)
-    stem.with_suffix(".csv").write_text(TOPAS + text)
+    stem.with_suffix(".csv").write_text(TOPAS + text, encoding="utf-8")
 
 
 def topas_bin(stem, dose_gy):
-    stem.with_suffix(".binheader").write_text(TOPAS + "# Binary file: ../stale.bin\n")
+    stem.with_suffix(".binheader").write_text(
+        TOPAS + "# Binary file: ../stale.bin\n", encoding="utf-8"
+    )
     np.stack([dose_gy / 9, dose_gy], -1).astype("<f8").tofile(stem.with_suffix(".bin"))
 
 
@@ -63,7 +65,7 @@ def geant4(stem, dose_gy):
         text += f"# primitive scorer name: {name}\n"
         text += f"# iX, iY, iZ, total(value) [{unit}], total(val^2), entry\n"
         text += "".join(f"{x},{y},{z},{gy * factor},0,1\n" for x, y, z, gy in rows(dose_gy))
-    stem.with_suffix(".txt").write_text(text)
+    stem.with_suffix(".txt").write_text(text, encoding="utf-8")
 
 
 def pinnacle(stem, dose_gy):
@@ -108,7 +110,7 @@ def write_set(folder, kind):
     for name, dose_gy in zip(("b2/spot9", "b2/spot10", "b10/spot1"), DOSES_GY, strict=True):
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         write(folder / name, dose_gy)
-    (folder / "beamlets.toml").write_text(sidecar)
+    (folder / "beamlets.toml").write_text(sidecar, encoding="utf-8")
     return folder
 
 
@@ -139,7 +141,7 @@ def test_round_trip_with_a_folder_per_beam(tmp_path, kind):
 def test_text_saved_on_windows(tmp_path, kind, encoding):
     for file in write_set(tmp_path, kind).rglob("*.*"):
         if file.suffix != ".bin":
-            file.write_text(file.read_text() + "\n", encoding, newline="\r\n")
+            file.write_text(file.read_text(encoding="utf-8") + "\n", encoding, newline="\r\n")
     assert_intact(load(tmp_path))
 
 
@@ -180,7 +182,7 @@ def test_missing_geometry_prints_the_lines_to_add(tmp_path):
 )
 def test_sidecar_mistakes(tmp_path, text, message):
     folder = write_set(tmp_path / "patient" / "beamlets", "topas csv")
-    (folder / "beamlets.toml").write_text(text)
+    (folder / "beamlets.toml").write_text(text, encoding="utf-8")
     with pytest.raises(InputError, match=message):
         load(folder)
 
@@ -189,7 +191,7 @@ def test_sidecar_mistakes(tmp_path, text, message):
 def test_the_grid_of_an_rtdose_is_borrowed(tmp_path, name):
     folder = write_set(tmp_path / "beamlets", "geant4")
     dicom_files.write_dose(folder / name, DOSES_GY[0], GRID.origin_xyz_mm, GRID.spacing_xyz_mm)
-    (folder / "beamlets.toml").write_text(f'format = 1\ngrid_from = "{name}"')
+    (folder / "beamlets.toml").write_text(f'format = 1\ngrid_from = "{name}"', encoding="utf-8")
     assert_intact(load(folder))
 
 
@@ -197,7 +199,7 @@ def test_several_sets_are_listed_and_one_matrix_can_be_named(tmp_path):
     matrix = phantom.write_matrad(write_set(tmp_path, "mha") / "dij.mat", phantom.blobs()[:2])
     with pytest.raises(InputError, match=r"dij.mat; 3 image grids.*--beamlets"):
         load(tmp_path)
-    (tmp_path / "beamlets.toml").write_text("format = 1\ngy_per_value = 2")
+    (tmp_path / "beamlets.toml").write_text("format = 1\ngy_per_value = 2", encoding="utf-8")
     np.testing.assert_allclose(dense(load(matrix)), 2 * phantom.blobs()[:2], atol=1e-6)
 
 
@@ -212,7 +214,9 @@ def test_pickles_are_refused(tmp_path):
 def test_a_header_cannot_name_data_elsewhere(tmp_path, suffix, absolute):
     header = write_set(tmp_path, suffix) / "b10" / f"spot1.{suffix}"
     other = f"{tmp_path if absolute else '..'}/b2/spot9.raw"
-    header.write_text(header.read_text().replace("spot1.raw", other))
+    header.write_text(
+        header.read_text(encoding="utf-8").replace("spot1.raw", other), encoding="utf-8"
+    )
     with pytest.raises(InputError, match="outside its folder"):
         read_image(header)
 
@@ -297,7 +301,7 @@ def entries(tmp_path, monkeypatch):
 
 def test_a_second_run_reads_the_cache_and_repeats_its_warnings(tmp_path, entries, monkeypatch):
     folder = write_set(tmp_path / "set", "pinnacle")
-    (folder / "photo.png").write_text("no beamlet")
+    (folder / "photo.png").write_text("no beamlet", encoding="utf-8")
     before, first, second = phantom.snapshot(folder), [], []
     load(folder, first.append)
     monkeypatch.setattr(loading, "read_grid_files", None)
@@ -309,7 +313,7 @@ def test_a_second_run_reads_the_cache_and_repeats_its_warnings(tmp_path, entries
 def test_changed_files_miss_the_cache(tmp_path, entries):
     folder = write_set(tmp_path / "set", "topas csv")
     load(folder)
-    (folder / "beamlets.toml").write_text(ORIGIN + "gy_per_value = 2")
+    (folder / "beamlets.toml").write_text(ORIGIN + "gy_per_value = 2", encoding="utf-8")
     assert dense(load(folder)).max() == 20
     topas_csv(folder / "b10" / "spot1", 10 * DOSES_GY[2])
     assert dense(load(folder)).max() == 200

@@ -37,7 +37,7 @@ couch = -20
 def planned(tmp_path_factory):
     folder = phantom.write_patient(tmp_path_factory.mktemp("ion") / "patient")
     shutil.rmtree(folder / "beamlets")
-    (folder / "prescription.toml").write_text(PRESCRIPTION)
+    (folder / "prescription.toml").write_text(PRESCRIPTION, encoding="utf-8")
     assert main(["beamlets", str(folder), *VOXEL]) == 0
     pipeline.plan(folder, out=folder.parent / "out", beam_doses=True)
     return folder, folder.parent / "out"

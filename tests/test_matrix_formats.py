@@ -12,10 +12,8 @@ import scipy.sparse
 from dicom_io import Grid
 from dicom_io._grid import same_grid
 from pipeline import InputError
-from pipeline._beamlets.influence import Reading
-from pipeline._beamlets.load import load_beamlets
-from pipeline._parallel import Workers
 from tests.dicom_files import real_data
+from tests.test_beamlet_readers import dense, load
 
 GRID = Grid((-10, 20, 5), (2, 3, 4), (2, 3, 5))
 DOSE_GY = np.zeros((3, 2, 3, 5), np.float32)
@@ -27,18 +25,6 @@ IN_MATRAD = scipy.sparse.csc_array(DOSE_GY.transpose(0, 1, 3, 2).reshape(3, -1).
 NUMBERS = {"beamNum": [1.0, 1, 2], "rayNum": [1.0, 1, 1], "bixelNum": [1.0, 2, 1]}
 RAY = {"energy": [70.0, 80], "rayPos_bev": [1.0, 0, 2]}
 BEAM = {"couchAngle": 0.0, "isoCenter": [0.0, 0, 0], "radiationMode": "protons", "ray": RAY}
-
-
-def load(path):
-    with Workers(1) as workers:
-        return load_beamlets(path, Reading(workers, lambda _: None, lambda *_: None))
-
-
-def dense(influence):
-    starts, columns, values = influence.matrix.arrays
-    shape = influence.grid.voxel_count, influence.matrix.column_count
-    by_beamlet = scipy.sparse.csr_array((values, columns, starts), shape=shape).toarray().T
-    return by_beamlet.reshape(-1, *influence.grid.shape_zyx)
 
 
 def write_mat5(folder, packed=False):
@@ -95,9 +81,10 @@ def write_mcsquare(folder, binary="Sparse_Dose.bin"):
         (folder / f"{name}.bin").write_bytes(data)
         (folder / f"{name}.txt").write_text(
             "# MCsquare sparse matrix format\nNbrSpots = 3\nImageSize = 5 3 2\n"
-            f"VoxelSpacing = 2 3 4\nBinaryFile = {binary}\n"
+            f"VoxelSpacing = 2 3 4\nBinaryFile = {binary}\n",
+            encoding="utf-8",
         )
-    (folder / "beamlets.toml").write_text(PLACE.replace('""', '"xy"'))
+    (folder / "beamlets.toml").write_text(PLACE.replace('""', '"xy"'), encoding="utf-8")
     return folder / "Sparse_Dose.bin"
 
 
@@ -106,7 +93,7 @@ def write_fred(folder, version):
     if version % 10:
         data += np.eye(3, dtype="<f4").tobytes()
     else:
-        (folder / "beamlets.toml").write_text(PLACE)
+        (folder / "beamlets.toml").write_text(PLACE, encoding="utf-8")
     data += struct.pack("<2i", 2, 3)
     if version < 30:
         for tag, column in enumerate(BY_VOXEL.T):
@@ -125,7 +112,7 @@ def write_portpy(folder, with_map=False):
     voxels = {"ct_origin_xyz_mm": [-10, 20, 5], "ct_voxel_resolution_xyz_mm": [1, 3, 4]}
     for key in ("ct_to_dose_voxel_map", "voxel_coordinate_XYZ_mm"):
         voxels[f"{key}_File"] = f"OptimizationVoxels_Data.h5/{key}"
-    (folder / "OptimizationVoxels_MetaData.json").write_text(json.dumps(voxels))
+    (folder / "OptimizationVoxels_MetaData.json").write_text(json.dumps(voxels), encoding="utf-8")
     with h5py.File(folder / "OptimizationVoxels_Data.h5", "w") as file:
         z, y, x = np.meshgrid(AXES["z"], AXES["y"], AXES["x"], indexing="ij")
         file["voxel_coordinate_XYZ_mm"] = np.column_stack([x.ravel(), y.ravel(), z.ravel()])
@@ -135,7 +122,9 @@ def write_portpy(folder, with_map=False):
     for number, part in ((2, BY_VOXEL[:, :2]), (10, BY_VOXEL[:, 2:])):
         name = f"Beam_{number}_Data.h5"
         beam = {"ID": number, "influenceMatrixSparse_File": f"{name}/inf_matrix_sparse"}
-        (folder / "Beams" / f"Beam_{number}_MetaData.json").write_text(json.dumps(beam))
+        (folder / "Beams" / f"Beam_{number}_MetaData.json").write_text(
+            json.dumps(beam), encoding="utf-8"
+        )
         with h5py.File(folder / "Beams" / name, "w") as file:
             file["inf_matrix_sparse"] = np.column_stack([*np.nonzero(part), part[part != 0]])
             file["beamlets/id"] = np.arange(part.shape[1])
@@ -146,7 +135,7 @@ def write_npz(folder, layout):
     sparse = scipy.sparse.coo_array(BY_VOXEL).asformat(layout)
     scipy.sparse.save_npz(folder / "a.npz", sparse, compressed=layout != "csc")
     lines = 'shape = [5, 3, 2]\nspacing_mm = [2, 3, 4]\norder = "xyz"\n'
-    (folder / "beamlets.toml").write_text(PLACE + lines)
+    (folder / "beamlets.toml").write_text(PLACE + lines, encoding="utf-8")
     return folder / "a.npz"
 
 
@@ -203,7 +192,7 @@ def test_damage_gives_a_result_or_a_message(tmp_path, name):
 def test_an_order_in_the_sidecar_replaces_the_unscrambling(tmp_path):
     dij = {"doseGrid": AXES, "physicalDose": 2 * IN_MATRAD, "quantities": "physical_dose"}
     scipy.io.savemat(tmp_path / "x.mat", {"dij": dij})
-    (tmp_path / "beamlets.toml").write_text('format = 1\norder = "yxz"\n')
+    (tmp_path / "beamlets.toml").write_text('format = 1\norder = "yxz"\n', encoding="utf-8")
     np.testing.assert_allclose(dense(load(tmp_path)), DOSE_GY)
 
 
@@ -274,7 +263,7 @@ def test_real_monte_carlo_beamlets_give_their_total(tmp_path, matrix, total, gy_
     root = real_data("beamlet_formats")
     for file in (root / matrix).parent.glob((root / matrix).stem + ".*"):
         shutil.copyfile(file, tmp_path / file.name)
-    (tmp_path / "beamlets.toml").write_text(PLACE)
+    (tmp_path / "beamlets.toml").write_text(PLACE, encoding="utf-8")
     ours_gy = dense(load(tmp_path)).sum(axis=0).ravel()
     total_gy = np.frombuffer((root / total).read_bytes()[-8000:], "<f4") * gy_per_total
     assert ours_gy.sum() == pytest.approx(total_gy.sum(), rel=0.05)

@@ -60,7 +60,9 @@ def test_earlier_output_is_not_taken_for_input(patient, capsys, out):
 
 
 def goals(text):
-    return lambda folder: (folder / "prescription.toml").write_text(f"[goals]\n{text}")
+    return lambda folder: (folder / "prescription.toml").write_text(
+        f"[goals]\n{text}", encoding="utf-8"
+    )
 
 
 def beamlets(change):

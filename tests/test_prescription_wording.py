@@ -210,7 +210,7 @@ def test_doubtful_names_are_refused(name, message):
 def test_a_sheet_with_an_expression_is_planned(patient):
     (patient / "prescription.toml").unlink()
     rows = "Structure,Goal,Priority\ntarget,D95% >= 50 Gy,1\nbody - (TARGET + 2mm),Dmax < 20%,2"
-    (patient / "prescription.csv").write_text(rows)
+    (patient / "prescription.csv").write_text(rows, encoding="utf-8")
     result = pipeline.plan(patient)
     assert [(goal.structure, goal.met) for goal in result.goals] == [
         ("target", True),

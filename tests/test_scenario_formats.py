@@ -8,7 +8,8 @@ import scipy.io
 from pipeline import InputError
 from pipeline._beamlets import cache, matrad, mcsquare
 from tests import test_matrix_formats as plain
-from tests.test_matrix_formats import AXES, BEAM, IN_MATRAD, NUMBERS, RAY, load
+from tests.test_beamlet_readers import load
+from tests.test_matrix_formats import AXES, BEAM, IN_MATRAD, NUMBERS, RAY
 
 
 def write_mat(folder, dij=None, ray=None, other=3 * IN_MATRAD):
@@ -24,7 +25,7 @@ def write_mat(folder, dij=None, ray=None, other=3 * IN_MATRAD):
 
 def write_mcsquare(folder):
     plain.write_mcsquare(folder)
-    header = (folder / "Sparse_Dose.txt").read_text()
+    header = (folder / "Sparse_Dose.txt").read_text(encoding="utf-8")
     data = (folder / "Sparse_Dose.bin").read_bytes()
     for end, errors in (
         ("1-2", "SetupError = 0.3 0 0"),
@@ -33,7 +34,7 @@ def write_mcsquare(folder):
     ):
         stem = f"Sparse_Dose_Scenario_{end}"
         text = header.replace("Sparse_Dose", stem) + f"Scenario_Systematic{errors}\n"
-        (folder / f"{stem}.txt").write_text(text)
+        (folder / f"{stem}.txt").write_text(text, encoding="utf-8")
         (folder / f"{stem}.bin").write_bytes(data)
     return folder
 
@@ -48,7 +49,7 @@ def assert_scenarios(influence, factors):
 
 
 def test_filled_cells_are_scenarios_scaled_like_the_nominal(tmp_path):
-    (tmp_path / "beamlets.toml").write_text("format = 1\ngy_per_value = 4\n")
+    (tmp_path / "beamlets.toml").write_text("format = 1\ngy_per_value = 4\n", encoding="utf-8")
     influence = load(write_mat(tmp_path))
     assert_scenarios(influence, {"shift 2, range 1": 2, "shift 1, range 2": 3})
     assert influence.least_weights is None
