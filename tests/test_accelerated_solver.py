@@ -1,5 +1,6 @@
 import os
 import signal
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -176,3 +177,15 @@ def test_one_ctrl_c_keeps_the_plan_and_two_abort(patient, monkeypatch, presses):
         assert phantom.record(patient / "results")["solver"]["stop"] == "interrupted"
     else:
         assert (status, (patient / "results").exists()) == (130, False)
+
+
+def test_dozens_of_goals_read_off_a_reachable_dose_are_met(tmp_path):
+    example = Path(__file__).parents[1] / "example_patient"
+    result = pipeline.plan(example, goals_from_reference=True, out=tmp_path)
+    assert len(result.goals) > 60
+    assert [goal for goal in result.goals if not goal.met] == []
+
+
+def test_a_plan_of_no_dose_says_so(patient):
+    result = pipeline.plan(patient, prescription={"goals": {"Organ": ["Dmax <= 5 Gy"]}})
+    assert any("no dose at all" in warning for warning in result.warnings)

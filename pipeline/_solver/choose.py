@@ -28,7 +28,7 @@ def find_weights(
     ):
 
         def on_cycle(cycles: int, note: str) -> Stop | None:
-            advance(cycles, most_cycles, note)
+            advance(cycles, most_cycles, f"cycle {cycles}: {note}")
             if interrupted.is_set():
                 return Stop.INTERRUPTED
             if time.perf_counter() >= deadline_s:

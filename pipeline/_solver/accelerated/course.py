@@ -17,6 +17,7 @@ _STEPS_PER_ROUND = 8
 _FIRST_DEPTH, _LAST_DEPTH, _DEPTH_DECAY = 0.02, 0.002, 0.93
 _MARGIN_PER_DEPTH = 0.2
 _MOST_GROWTH, _LEAST_WEIGHT = 3, 1e-3
+_CATCH_UP, _CAUGHT_UP = 8, 0.3
 # An aim comes back out slowly, or a goal would swing between met and missed.
 _RETREAT, _GROWTH_POWER, _LEAST_GUARD = 0.7, 1.5, 1e-6
 # A goal that will be missed anyway is not worth a hot spot.
@@ -69,6 +70,13 @@ class Course:
     def shortfall(self) -> float:
         """The worst among the limits, by the solver's own measure."""
         return max(map(self._beyond, self._limits), default=0.0)
+
+    @property
+    def strain(self) -> float:
+        """The mean shortfall, by pull. A goal that hardly pulls yet may be easy to meet."""
+        pulls = {case: self._terms[case].weight * self._terms[case].force for case in self._limits}
+        total = sum(pull * max(self._beyond(case), 0) for case, pull in pulls.items())
+        return total / sum(pulls.values()) if total else 0.0
 
     @property
     def pulls(self) -> dict[int, float]:
@@ -125,7 +133,14 @@ class Course:
             term.level = limit - term.sign * term.unit * min(depth, deepest)
         brake = max([1.0, *(growth / math.log(_MOST_GROWTH) for growth in growths.values())])
         for case, growth in growths.items():
-            self._terms[case].weight *= math.exp(growth / brake)
+            term = self._terms[case]
+            # A goal that faded while it held may catch up with the others at once.
+            catching_up = min(
+                term.weight * min(math.exp(growth), _CATCH_UP), _CAUGHT_UP / term.unit
+            )
+            term.weight = max(
+                term.weight * math.exp(growth / brake), catching_up if growth > 0 else 0
+            )
         pulls = {case: term.weight * term.force for case, term in self._terms.items()}
         if not self._wanted and sum(pulls.values()) > 0:
             # Keeping the weights near 1 fades the steering, and keeps the descent's memory valid.

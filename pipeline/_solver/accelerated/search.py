@@ -10,6 +10,7 @@ _STEERED_ROUNDS, _MOST_ROUNDS, _SCORE_EVERY = 6, 300, 4
 _FAINT_STEERING = 0.1
 # Shares of the reference dose.
 _NEAR_MISS, _WIDE_MISS, _NO_GAIN, _CONCESSIONS = 0.005, 0.05, 0.001, (0.001, 0.004, 0.02)
+_NO_GAIN_SHARE = 0.015
 _PATIENCE_ROUNDS, _SETTLING_ROUNDS = 4, 12
 
 
@@ -46,7 +47,7 @@ def approach(
             if plan.keeps(limits):
                 best = min(best, plan, key=distance)
             distances.append(distance(plan))
-            least_gain = max(_NO_GAIN, 0.015 * distances[-1])
+            least_gain = max(_NO_GAIN, _NO_GAIN_SHARE * distances[-1])
             if len(distances) > 5 and min(distances[2:-3]) - min(distances[-3:]) < least_gain:
                 break
         elif course.rounds == 1 or course.rounds % 2 == 0:
@@ -66,10 +67,11 @@ def approach(
 
 def _meet(course: Course, limits: Limits, fewest_rounds: int, most_rounds: int) -> Attempt:
     shortfalls: list[float] = []
+    strains: list[float] = []
     while True:
         course.descend()
         ripe = course.rounds >= fewest_rounds
-        stalled = course.rounds >= most_rounds or _stalled(shortfalls)
+        stalled = course.rounds >= most_rounds or _stalled(shortfalls, strains)
         if stalled or (ripe and course.shortfall <= 0) or course.rounds % _SCORE_EVERY == 0:
             plan = course.score()
             if stalled or (ripe and plan.keeps(limits)):
@@ -79,12 +81,15 @@ def _meet(course: Course, limits: Limits, fewest_rounds: int, most_rounds: int) 
             # The first rounds are far from the end, so what was near a limit then is forgotten.
             course.look_again(afresh=course.rounds == 2 and not ripe)
         shortfalls.append(course.shortfall)
+        strains.append(course.strain)
 
 
-def _stalled(shortfalls: list[float]) -> bool:
-    """Whether the shortfall has all but stopped falling. The nearer the miss, the more patience."""
-    recent = min(shortfalls[-4:], default=1)
+def _stalled(shortfalls: list[float], strains: list[float]) -> bool:
+    """Whether both have all but stopped falling. The nearer the miss, the more patience."""
+    recent = min(strains[-4:], default=1)
     patience = _PATIENCE_ROUNDS * (8 if recent < _NEAR_MISS else 2 if recent < _WIDE_MISS else 1)
     if len(shortfalls) < patience + 6:
         return False
-    return min(shortfalls[-patience:]) > 0.85 * min(shortfalls[3:-patience])
+    return all(
+        min(each[-patience:]) >= 0.85 * min(each[3:-patience]) for each in (shortfalls, strains)
+    )

@@ -127,7 +127,10 @@ class Workspace:
     def count_cycle(self, x: NDArray[np.float64], spare_gy: Mapping[int, float]) -> None:
         self.history_gy.append([spare_gy.get(goal, np.nan) for goal in range(len(self.goals))])
         met = sum(gy >= 0 for gy in spare_gy.values())
-        if stop := self._on_cycle(self.cycles, f"{met} of {len(spare_gy)} goals met"):
+        note = f"{met} of {len(spare_gy)} goals met"
+        if len(spare_gy) < len(self.goals):
+            note = f"sorting out a conflict, with {len(spare_gy)} of the goals"
+        if stop := self._on_cycle(self.cycles, note):
             raise StoppedEarly(stop, x)
 
     def _merit(self, plan: Plan) -> list[float]:
