@@ -16,6 +16,7 @@ exit status:
   2  bad input or usage; nothing was written
   4  cohort: some patients could not be planned; the others were written
   1  a fault in this program
+130  aborted by Ctrl-C
 
 For research only. Not for treating patients."""
 
@@ -82,6 +83,12 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     return parser.parse_args(words)
 
 
+def _folder(text: str) -> Path:
+    if not text:  # as from an unset shell variable; Path would take it for the current folder
+        raise argparse.ArgumentTypeError("it is empty; name a folder")
+    return Path(text)
+
+
 def _add_patient(parser: argparse.ArgumentParser, count: str | None = None) -> None:
     parser.add_argument(
         "patient_dir", type=Path, nargs=count, metavar="PATIENT_DIR", help="a patient's folder"
@@ -96,7 +103,7 @@ def _add_report_options(
 ) -> None:
     add = parser.add_argument
     add("--prescription", type=Path, metavar="FILE", help="default: PATIENT_DIR/prescription.toml")
-    add("--out", type=Path, metavar="DIR", help=f"default: {out}")
+    add("--out", type=_folder, metavar="DIR", help=f"default: {out}")
     add(
         "--equal-coverage",
         action="store_true",
@@ -157,5 +164,5 @@ def _add_beamlet_options(parser: argparse.ArgumentParser) -> None:
     add("--setup-error", type=float, metavar="MM", help="along each axis (default: 3)")
     add("--range-error", type=float, metavar="PERCENT", help="default: 3.5")
     add("--grids", action="store_true", help="write one MetaImage dose grid per beamlet")
-    add("--out", type=Path, metavar="DIR", help="default: PATIENT_DIR/beamlets")
+    add("--out", type=_folder, metavar="DIR", help="default: PATIENT_DIR/beamlets")
     add("--threads", type=int, metavar="N", help="default: one per core")

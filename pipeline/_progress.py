@@ -88,7 +88,7 @@ class PlainProgress(Progress):
             if time.perf_counter() - last_s >= _PLAIN_LINE_EVERY_S:
                 last_s = time.perf_counter()
                 count = f"{done} of {total}" if total else str(done)
-                self._say(f"  {count}, {note}" if note else f"  {count}")
+                self._say(f"  {note or count}")
 
         yield advance
 

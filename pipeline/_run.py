@@ -97,7 +97,7 @@ def _run(request: PlanRequest, progress: Progress, workers: Workers) -> Findings
         if solution.untightened is not None:
             before = _on_our_beamlets("DVSF", solution.untightened, influence, workers)
             findings = replace(findings, gains=_gains(problem, assessor, before, findings.plans[0]))
-        _warn_of_hot_spot(findings, progress)
+        _warn_of_odd_dose(findings, progress)
 
     # The derived prescription is there to be edited, and an earlier result may be today's input.
     out, kept = request.out_dir, {path.resolve() for path in inputs.paths}
@@ -198,15 +198,20 @@ def _gains(
     return tuple(gains.values())
 
 
-def _warn_of_hot_spot(findings: Findings, progress: Progress) -> None:
+def _warn_of_odd_dose(findings: Findings, progress: Progress) -> None:
     highest_gy, full_gy = (
         findings.plans[0].dose_gy.max(),
         max(findings.targets_gy.values(), default=0),
     )
-    if 0 < _HOT_SPOT * full_gy < highest_gy:
+    if highest_gy == 0 and all(verdict.goal.upper for verdict in findings.plans[0].verdicts):
+        progress.warn(
+            "This plan gives no dose at all, because no goal asks for any. "
+            'Give the target a lower goal, such as "D95% >= 57 Gy".'
+        )
+    elif 0 < _HOT_SPOT * full_gy < highest_gy:
         progress.warn(
             f"The new plan's hottest voxel has {highest_gy:.3g} Gy, {highest_gy / full_gy:.0%} of "
-            "the prescribed dose. To forbid that, give the body a Dmax goal."
+            "the prescribed dose. A finished solve heeds a Dmax goal on the body with priority 1."
         )
 
 

@@ -1,5 +1,6 @@
 """A `compare` run, and the ending that a planning run shares with it."""
 
+import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -19,6 +20,7 @@ from pipeline._results.folder import RECORD, own_files, staged
 from pipeline._results.record import write_record
 
 REPORT_NAMES = ("report.html", "dvh.csv", "dvh.png", "figures", "tables", RECORD)
+_PLAN_COPIES = {"report.html": "plan_report.html", RECORD: "plan_result.json"}
 
 
 def run_compare(request: Request, progress: Progress) -> Findings:
@@ -38,6 +40,14 @@ def run_compare(request: Request, progress: Progress) -> Findings:
     earlier = own_files(request.out_dir)
     staying = {name for name in earlier if Path(name).parts[0] not in REPORT_NAMES}
     with staged(request.out_dir, earlier - staying) as folder:
+        if "weights.csv" in staying and _PLAN_COPIES[RECORD] not in staying:
+            for name, copy in _PLAN_COPIES.items():
+                if (request.out_dir / name).is_file():
+                    shutil.copyfile(request.out_dir / name, folder / copy)
+            progress.warn(
+                "The results folder holds a plan. Its report and record are now "
+                f"{' and '.join(_PLAN_COPIES.values())}; use --out to keep a comparison apart."
+            )
         return write_findings(folder, request, inputs, findings, progress, {}, sorted(staying))
 
 

@@ -25,3 +25,8 @@ def _keep_out_of_the_users_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("DVSF_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture
+def opencv():
+    pytest.importorskip("cv2", reason="OpenCV cannot load; it needs libGL", exc_type=ImportError)

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -63,6 +65,7 @@ def test_compare_needs_a_dose_and_leaves_a_plan_in_place(patient, capsys):
     before = dose.read_bytes()
     assert compare(patient, dose)["plans"][0]["goals"] == planned["plans"][0]["goals"]
     assert dose.read_bytes() == before
+    assert json.loads((patient / "results/plan_result.json").read_bytes()) == planned
 
 
 @pytest.mark.parametrize("has_prescription", [True, False])

@@ -20,6 +20,7 @@ from pipeline._structures.structure import build_structures
 from tests import dicom_files
 from tests.solids import GRID, circle, dose_from, prism, rectangle
 
+pytestmark = pytest.mark.usefixtures("opencv")
 BOX = prism([rectangle(0, 40, -30, 10)])
 RAMP = dose_from(lambda x, y, z: 40 + 0.5 * x)
 CONE = dose_from(lambda x, y, z: np.maximum(60 - np.hypot(x - 20, y + 10), 0))

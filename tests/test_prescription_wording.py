@@ -207,7 +207,7 @@ def test_doubtful_names_are_refused(name, message):
         find_structure(name, ROIS, "goals.toml")
 
 
-def test_a_sheet_with_an_expression_is_planned(patient):
+def test_a_sheet_with_an_expression_is_planned(patient, opencv):
     (patient / "prescription.toml").unlink()
     rows = "Structure,Goal,Priority\ntarget,D95% >= 50 Gy,1\nbody - (TARGET + 2mm),Dmax < 20%,2"
     (patient / "prescription.csv").write_text(rows, encoding="utf-8")

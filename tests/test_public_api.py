@@ -42,6 +42,7 @@ FLAGS = {
     "--scenarios --setup-error --range-error --grids --out --threads",
     "example": "",
 }
+FLAGS["cohort"] = f"{FLAGS['plan']} --jobs --scheduler"
 
 
 def test_the_public_names():

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import cycle
+from typing import Any
 
 from markupsafe import Markup
 from matplotlib.lines import Line2D
@@ -22,7 +23,7 @@ def band_charts(bands: Mapping[str, Sequence[Band]]) -> dict[str, Markup]:
         return {name: _draw(each, pens) for name, each in bands.items()}
 
 
-def _draw(bands: Sequence[Band], pens: Mapping[tuple[str, str], tuple[str, str]]) -> Markup:
+def _draw(bands: Sequence[Band], pens: Mapping[tuple[str, str], tuple[str, Any]]) -> Markup:
     key = []
     for band in bands:
         colour, dashes = pens[band.plan, band.dose_unit]

@@ -115,7 +115,11 @@ def _plan_all(
         futures = {pool.submit(plan, as_job(request)): request.out_dir for request in requests}
         for future in as_completed(futures):
             failures[futures[future]] = future.result()
-            advance(len(failures), len(requests), f"{sum(map(bool, failures.values()))} failed")
+            advance(
+                len(failures),
+                len(requests),
+                f"{len(failures)} of {len(requests)} done, {sum(map(bool, failures.values()))} failed",
+            )
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
     return failures

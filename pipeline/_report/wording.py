@@ -84,15 +84,15 @@ def stop_line(solution: Solution) -> str:
 
 def conflict_notes(solution: Solution | None, plan: ScoredPlan) -> list[ConflictNote]:
     rows = {row.goal: row for row in goal_rows(plan)}
-    return [
-        ConflictNote(
-            _conflict_sentence(conflict, dose_unit(plan)),
-            conflict.goals,
-            f"The nearest value reached is {rows[conflict.goals[0]].achieved}, "
-            f"for {conflict.goals[0]}.",
+    notes = []
+    for conflict in solution.distinct_conflicts if solution else ():
+        missed = (rows[goal] for goal in conflict.goals if not rows[goal].met)
+        nearest = (
+            f"The nearest value reached is {row.achieved}, for {row.goal}." for row in missed
         )
-        for conflict in (solution.conflicts if solution else ())
-    ]
+        sentence = _conflict_sentence(conflict, dose_unit(plan))
+        notes.append(ConflictNote(sentence, conflict.goals, " ".join(nearest)))
+    return notes
 
 
 def _conflict_sentence(conflict: Conflict, unit: str) -> str:
