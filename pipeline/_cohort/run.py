@@ -115,11 +115,8 @@ def _plan_all(
         futures = {pool.submit(plan, as_job(request)): request.out_dir for request in requests}
         for future in as_completed(futures):
             failures[futures[future]] = future.result()
-            advance(
-                len(failures),
-                len(requests),
-                f"{len(failures)} of {len(requests)} done, {sum(map(bool, failures.values()))} failed",
-            )
+            done, failed = len(failures), sum(map(bool, failures.values()))
+            advance(done, len(requests), f"{done} of {len(requests)} done, {failed} failed")
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
     return failures
