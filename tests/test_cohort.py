@@ -145,6 +145,7 @@ def test_a_dask_cluster_gives_the_local_results(study, tmp_path):
         threads_per_worker=1,
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
+        worker_dashboard_address="127.0.0.1:0",
         local_directory=tmp_path / "dask",
     ) as cluster:
         assert main(words(study, tmp_path / "far", "--scheduler", cluster.scheduler_address)) == 0

@@ -58,8 +58,9 @@ def run_cohort(
     outcomes = []
     for request in requests:
         folder, failure = request.out_dir, failures.get(request.out_dir, "")
+        if failure:
+            progress.warn(f"{folder.name} was not planned. {failure}")
         if failure and shared.anonymous:  # it may quote paths and names
-            progress.warn(f"{folder.name}: {failure}")
             failure = "It could not be planned; the reason was printed during the run."
         outcomes.append(Outcome(folder.name, folder, failure, skipped=folder not in failures))
     with progress.stage("report", "Summing up"), staged(out) as new:
