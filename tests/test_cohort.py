@@ -51,7 +51,7 @@ def planners(process):
     found = []
     for child in psutil.Process(process.pid).children(recursive=True):
         try:
-            found += [child] * any("_cohort.worker" in word for word in child.cmdline())
+            found += [child] * any("spawn_main" in word for word in child.cmdline())
         except psutil.Error:
             continue
     return found

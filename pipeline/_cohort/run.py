@@ -12,7 +12,7 @@ from pipeline._cohort.cluster import on_cluster
 from pipeline._cohort.jobs import SUMMARY_NAMES, input_files, is_current, patient_requests
 from pipeline._cohort.outcome import Outcome
 from pipeline._cohort.summary import write_summary
-from pipeline._cohort.worker import as_job, plan_apart
+from pipeline._cohort.worker import plan_apart
 from pipeline._parallel import Workers, available_cores
 from pipeline._prescription.files import read_prescription
 from pipeline._progress import Advance, Progress
@@ -107,13 +107,13 @@ def _local_jobs(requests: Sequence[PlanRequest], out: Path) -> int:
 
 
 def _plan_all(
-    requests: Sequence[PlanRequest], plan: Callable[[str], str], jobs: int, advance: Advance
+    requests: Sequence[PlanRequest], plan: Callable[[PlanRequest], str], jobs: int, advance: Advance
 ) -> dict[Path, str]:
     """By results folder, why the patient failed; empty if it did not."""
     failures: dict[Path, str] = {}
     pool = ThreadPoolExecutor(jobs)
     try:
-        futures = {pool.submit(plan, as_job(request)): request.out_dir for request in requests}
+        futures = {pool.submit(plan, request): request.out_dir for request in requests}
         for future in as_completed(futures):
             failures[futures[future]] = future.result()
             done, failed = len(failures), sum(map(bool, failures.values()))

@@ -1,83 +1,53 @@
 """One patient in a process of its own, so that a crash or a kill costs no other."""
 
-import json
+import multiprocessing
 import os
-import subprocess
-import sys
+import signal
 import threading
-from dataclasses import asdict
-from pathlib import Path
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+
+from threadpoolctl import threadpool_limits
 
 from dicom_io import InputError
-from pipeline._options import SolverOptions
+from pipeline._progress import Progress
 from pipeline._request import PlanRequest
-
-_PATHS = ("patient_dir", "prescription", "structures", "beamlets", "out")
-_BAD_INPUT = 2
+from pipeline._run import run_plan
 
 
-def as_job(request: PlanRequest) -> str:
-    return json.dumps(asdict(request), default=str)
-
-
-def plan_apart(job: str) -> str:
+def plan_apart(request: PlanRequest) -> str:
     """Why the patient could not be planned; empty if the results were written."""
-    search_path = [str(Path(__file__).parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]
-    environment = {
-        **os.environ,
-        "PYTHONPATH": os.pathsep.join(search_path),
-        "PYTHONIOENCODING": "utf-8:backslashreplace",
-        "OPENBLAS_NUM_THREADS": "1",
-    }
-    with subprocess.Popen(
-        [sys.executable, "-P", "-m", __name__],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.PIPE,
-        env=environment,
-    ) as process:
-        assert process.stdin is not None and process.stderr is not None
+    # A pool for each patient: one that loses a process fails all of its jobs.
+    with ProcessPoolExecutor(
+        max_workers=1,
+        mp_context=multiprocessing.get_context("spawn"),
+        initializer=signal.signal,  # Ctrl-C during the imports then prints no traceback
+        initargs=(signal.SIGINT, signal.SIG_DFL),
+    ) as pool:
         try:
-            os.write(process.stdin.fileno(), f"{job}\n".encode())
-        except OSError:
-            process.kill()
-        lines = process.stderr.read().decode(errors="replace").strip().splitlines()
-        status = process.wait()
-    if status == 0:
-        return ""
-    if status == _BAD_INPUT and lines:
-        return json.loads(lines[-1])
-    if status == 1 and lines:
-        return f"A fault in this program: {lines[-1]}. Plan this patient alone to see more."
-    return (
-        f"Its process was killed (status {status}), perhaps for lack of memory. Try fewer --jobs."
-    )
+            return pool.submit(_plan_here, request).result()
+        except BrokenProcessPool:
+            return "Its process was killed, perhaps for lack of memory. Try fewer --jobs."
 
 
-def _serve() -> int:
-    fields = json.loads(sys.stdin.readline())
+def _plan_here(request: PlanRequest) -> str:
     threading.Thread(target=_end_with_parent, daemon=True).start()
-    fields |= {key: Path(fields[key]) for key in _PATHS if fields[key]}
-    fields["references"] = tuple(map(Path, fields["references"]))
-    fields["options"] = SolverOptions(**fields["options"])
-
-    from pipeline._progress import Progress
-    from pipeline._run import run_plan
-
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # so that half-written results go
     try:
-        run_plan(PlanRequest(**fields), Progress())
-    except (InputError, MemoryError) as error:
-        reason = str(error) if isinstance(error, InputError) else "It does not fit in memory."
-        print(f"\n{json.dumps(reason)}", file=sys.stderr)
-        return _BAD_INPUT
-    return 0
+        with threadpool_limits(1):  # the other cores have patients of their own
+            run_plan(request, Progress())
+    except InputError as error:
+        return str(error)
+    except MemoryError:
+        return "It does not fit in memory."
+    except Exception as error:
+        fault = f"{type(error).__name__}: {error}"
+        return f"A fault in this program: {fault}. Plan this patient alone to see more."
+    return ""
 
 
 def _end_with_parent() -> None:
     """An orphan would go on to write results while the next run writes the same ones."""
-    os.read(sys.stdin.fileno(), 1)
-    os._exit(1)
-
-
-if __name__ == "__main__":
-    sys.exit(_serve())
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
