@@ -6,11 +6,18 @@ import numpy as np
 from numpy.typing import NDArray
 from pydicom.encaps import generate_frames
 from pydicom.pixels import get_decoder
-from pydicom.uid import UID, JPEG2000TransferSyntaxes, RLELossless
+from pydicom.uid import (
+    UID,
+    JPEG2000TransferSyntaxes,
+    JPEGLSTransferSyntaxes,
+    JPEGTransferSyntaxes,
+    RLELossless,
+)
 
 from dicom_io._attributes import Attributes
 from dicom_io._errors import InputError
 
+JPEG = (*JPEGTransferSyntaxes, *JPEGLSTransferSyntaxes)
 _MOST_RLE_RATIO = 64  # two bytes stand for at most 128
 _JPEG_FRAME_MARKERS = frozenset({*range(0xC0, 0xD0), 0xF7}) - {0xC4, 0xC8, 0xCC}
 _JPEG_END = b"\xff\xd9"
@@ -26,12 +33,6 @@ def decompress(
             f"{attributes.path}: pixels stored as '{syntax.name}' cannot be decoded. "
             "Export the file uncompressed."
         ) from None
-    if not decoder.is_available:
-        raise InputError(
-            f"{attributes.path}: pixels stored as '{syntax.name}' need a decoder. Run "
-            "'pip install pylibjpeg pylibjpeg-libjpeg pylibjpeg-openjpeg', "
-            "or export the file uncompressed."
-        )
     stored = attributes.raw("PixelData")
     # The offset table's length is the one that is read without regard to the data's size.
     if int.from_bytes(stored[4:8], "little") > len(stored):
@@ -51,7 +52,31 @@ def decompress(
             raise ValueError(
                 f"a compressed frame has {size} rows, columns and samples, not {(*shape[1:], 1)}"
             )
+    if syntax in JPEG:
+        return _decode_jpeg(attributes, syntax, frames)
+    if not decoder.is_available:
+        raise _no_decoder(attributes, syntax, "pylibjpeg pylibjpeg-openjpeg")
     return decoder.as_array(attributes.dataset)[0].reshape(shape)
+
+
+def _decode_jpeg(attributes: Attributes, syntax: UID, frames: list[bytes]) -> NDArray[np.integer]:
+    """Not through pydicom, whose plug-in for these is under the GPL."""
+    try:
+        from imagecodecs import jpeg8_decode, jpegls_decode
+    except ImportError:
+        raise _no_decoder(attributes, syntax, "imagecodecs") from None
+    decode = jpegls_decode if syntax in JPEGLSTransferSyntaxes else jpeg8_decode
+    # The streams know no sign, so it is taken from the header.
+    kind = "i" if attributes.unsigned("PixelRepresentation", default=0) else "u"
+    values = np.stack([decode(frame) for frame in frames])
+    return values.astype(f"{kind}{attributes.unsigned('BitsAllocated') // 8}")
+
+
+def _no_decoder(attributes: Attributes, syntax: UID, packages: str) -> InputError:
+    return InputError(
+        f"{attributes.path}: pixels stored as '{syntax.name}' need a decoder. Run "
+        f"'pip install {packages}', or export the file uncompressed."
+    )
 
 
 def _jpeg_size(frame: bytes) -> tuple[int, ...]:

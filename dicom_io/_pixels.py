@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from pydicom.uid import UncompressedTransferSyntaxes
 
 from dicom_io._attributes import Attributes
-from dicom_io._compressed import decompress
+from dicom_io._compressed import JPEG, decompress
 from dicom_io._limits import require_grid_size, require_memory
 
 _WORKING_BYTES_PER_VOXEL = 12  # decoded, as floats, and turned onto the patient axes
@@ -30,7 +30,8 @@ def read_pixels(attributes: Attributes) -> NDArray[np.integer]:
     syntax = attributes.dataset.file_meta.get("TransferSyntaxUID")
     if syntax and syntax not in UncompressedTransferSyntaxes:
         _require_room(attributes, count)
-        return decompress(attributes, syntax, shape)
+        values = decompress(attributes, syntax, shape)
+        return _significant(values, attributes) if syntax in JPEG else values
 
     order = "<" if attributes.dataset.original_encoding[1] else ">"
     kind = "i" if attributes.unsigned("PixelRepresentation", default=0) else "u"
@@ -42,6 +43,11 @@ def read_pixels(attributes: Attributes) -> NDArray[np.integer]:
         )
     _require_room(attributes, count)
     values = np.frombuffer(stored, f"{order}{kind}{bits // 8}", count).reshape(shape)
+    return _significant(values, attributes)
+
+
+def _significant(values: NDArray[np.integer], attributes: Attributes) -> NDArray[np.integer]:
+    bits = 8 * values.itemsize
     spare_bits = bits - attributes.unsigned("BitsStored", default=bits)
     # Spare bits may hold anything; shifting back also extends the sign.
     return (values << spare_bits) >> spare_bits if 0 < spare_bits < bits else values

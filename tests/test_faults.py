@@ -5,6 +5,7 @@ Each test changes one thing in a patient whose ROI `Box` has 16.0 cc and a mean 
 
 import math
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,8 @@ from pydicom.tag import Tag
 from dicom_io import InputError
 from dicom_io._ct import read_ct_volume
 from dicom_io._dose import read_dose
+from dicom_io._file import read_whole
+from dicom_io._pixels import read_pixels
 from pipeline._assessment import Assessor
 from pipeline._evaluation.verdict import statistics
 from pipeline._parallel import Workers
@@ -300,8 +303,29 @@ def test_compressed_ct(case, monkeypatch, kind, syntax):
     case.expect()
     np.testing.assert_array_equal(case.ct_volume().hounsfield, hounsfield)
     monkeypatch.setattr(type(get_decoder(syntax)), "is_available", False)
-    with pytest.raises(InputError, match=f"{syntax.name[:12]}.*pip install pylibjpeg"):
+    monkeypatch.setitem(sys.modules, "imagecodecs", None)
+    package = "imagecodecs" if kind == "JPEG" else "pylibjpeg"
+    with pytest.raises(InputError, match=f"{syntax.name[:12]}.*pip install {package}"):
         case.ct_volume()
+
+
+@pytest.mark.parametrize("name", ["MR_small_jpeg_ls_lossless.dcm", "MR_small_RLE.dcm"])
+def test_compressed_pixels_of_another_writer(name):
+    packed, plain = (get_testdata_file(n, download=False) for n in (name, "MR_small.dcm"))
+    found = read_pixels(read_whole(Path(packed), print))
+    np.testing.assert_array_equal(found[0], pydicom.dcmread(plain).pixel_array)
+
+
+@pytest.mark.parametrize("bits", [12, 16])
+def test_signed_pixels_in_lossless_jpeg(case, bits):
+    signed = np.random.default_rng(0).integers(-2000, 2000, (1, 40, 48)).astype("<i2")
+    (path,) = write_ct(case.folder / "signed", signed, planes_z_mm=[0])
+    with edited(path) as dataset:
+        dataset.PixelData = (signed.view("<u2") & (2**bits - 1)).tobytes()
+    compress(path, "JPEG")
+    with edited(path) as dataset:
+        dataset.PixelRepresentation, dataset.BitsStored, dataset.HighBit = 1, bits, bits - 1
+    np.testing.assert_array_equal(read_pixels(read_whole(path, print)), signed)
 
 
 def test_long_decimal_strings(case):
