@@ -245,7 +245,7 @@ def test_hdf5_data_must_be_in_the_file(tmp_path, way):
 
 def test_pickles_are_refused(tmp_path):
     np.savez(write_npz(tmp_path, "csc"), format="csc", shape=[30, 3], data=np.array([{}]))
-    with pytest.raises(InputError, match="object values"):
+    with pytest.raises(InputError, match="Object arrays cannot be loaded"):
         load(tmp_path)
 
 

@@ -1,4 +1,4 @@
-"""What the matrix readers share: mapped files, files named by a header, and lists of entries."""
+"""What the matrix readers share: mapped files, and lists of entries."""
 
 import mmap
 from pathlib import Path
@@ -10,9 +10,6 @@ from numpy.typing import NDArray
 from dicom_io import InputError
 from dicom_io._limits import MOST_BEAMLETS, require_at_most, require_memory
 from pipeline._beamlets.influence import Columns
-
-# No deflate stream expands by more than this.
-MOST_INFLATION = 1032
 
 
 def mapped(path: Path) -> memoryview:
@@ -26,19 +23,6 @@ def mapped(path: Path) -> memoryview:
         except OSError:  # no address space left, or a file system that cannot map
             require_memory(path, size)
             return memoryview(stream.read())
-
-
-def named_file(header: Path, name: str) -> Path:
-    """The file that a header names, which must be in the header's folder or below it."""
-    path = header.parent / name
-    if "\0" in name or not path.resolve().is_relative_to(header.parent.resolve()):
-        raise InputError(
-            f"{header}: it names {name!r}, which lies outside its folder. "
-            "Put that file beside it, and give the bare name."
-        )
-    if not path.is_file():
-        raise InputError(f"{header}: it names {name!r}, which is missing. Put that file beside it.")
-    return path
 
 
 def from_entries(

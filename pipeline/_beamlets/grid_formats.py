@@ -11,7 +11,7 @@ from dicom_io._objects import Dose
 from dicom_io._scan import is_dicom
 from pipeline._beamlets.geant4 import is_geant4, read_geant4
 from pipeline._beamlets.images import is_image, read_image
-from pipeline._beamlets.npy import MAGIC, npy_rank, read_npy_grid
+from pipeline._beamlets.npy import MAGIC, is_cube, read_npy_grid
 from pipeline._beamlets.pinnacle import is_pinnacle, read_pinnacle
 from pipeline._beamlets.scorer_text import decode
 from pipeline._beamlets.sidecar import Sidecar
@@ -40,7 +40,7 @@ def sort_grids(
         (grids.setdefault(kind, []) if kind else rest).append(file)
     # Beside other beamlets, a flat array is a list of weights or the like.
     arrays = grids.get("NumPy", [])
-    if arrays and (others_exist or len(grids) > 1) and npy_rank(_head(arrays[0])) != 3:
+    if arrays and (others_exist or len(grids) > 1) and not is_cube(arrays[0]):
         rest += grids.pop("NumPy")
     return grids, rest
 

@@ -8,9 +8,8 @@ from numpy.typing import NDArray
 from dicom_io import Grid, InputError
 from dicom_io._grid import to_patient_axes
 from dicom_io._objects import Dose
-from pipeline._beamlets.metaimage import read_metaimage
+from pipeline._beamlets.itk import read_with_itk
 from pipeline._beamlets.nifti import read_nifti
-from pipeline._beamlets.nrrd import read_nrrd
 from pipeline._beamlets.stored import parsing
 
 IMAGE_SUFFIXES = (".mha", ".mhd", ".nrrd", ".nhdr", ".nii", ".nii.gz")
@@ -21,19 +20,14 @@ def is_image(path: Path) -> bool:
 
 
 def read_image(path: Path) -> Dose:
-    """Parsed here, since ITK allocates what a header claims and opens any file that it names."""
-    name = path.name.lower()
-    read = read_metaimage if name.endswith((".mha", ".mhd")) else read_nifti
-    if name.endswith((".nrrd", ".nhdr")):
-        read = read_nrrd
+    read = read_nifti if path.name.lower().endswith((".nii", ".nii.gz")) else read_with_itk
     with parsing(path, "image"):
         values, first_mm, steps_mm = read(path)
-        first_mm, steps_mm = first_mm.reshape(3), steps_mm.reshape(3, 3)
         try:
             grid, values = to_patient_axes(values, first_mm, steps_mm[::-1])
         except ValueError as error:
             raise InputError(f"{path}: {error}. Resample the dose onto an upright grid.") from error
-        return Dose(path, grid, np.array(values, dtype=np.float32, order="C"))
+        return Dose(path, grid, np.require(values, np.float32, "CW"))
 
 
 def write_image(path: Path, dose_gy: NDArray[np.float32], grid: Grid) -> None:

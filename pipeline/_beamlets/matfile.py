@@ -1,4 +1,4 @@
-"""MATLAB files. SciPy's reader copies every array, and can crash on a damaged file."""
+"""MATLAB files. Before v7.3 they are mapped, where SciPy's reader would copy every array."""
 
 import math
 import struct
@@ -14,9 +14,10 @@ from numpy.typing import NDArray
 
 from dicom_io import InputError
 from dicom_io._limits import MOST_NESTING, require_at_most, require_bytes, require_memory
-from pipeline._beamlets.entries import MOST_INFLATION, mapped
+from pipeline._beamlets.entries import mapped
 from pipeline._beamlets.hdf5 import read_hdf5
 from pipeline._beamlets.influence import Columns
+from pipeline._beamlets.stored import MOST_INFLATION
 
 _NUMBERS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8"}
 _NUMBERS |= {13: "u8", 16: "u1", 17: "u2", 18: "u4"}

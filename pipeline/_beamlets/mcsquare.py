@@ -14,9 +14,10 @@ from dicom_io._limits import (
     require_grid_size,
     require_memory,
 )
-from pipeline._beamlets.entries import mapped, named_file
+from pipeline._beamlets.entries import mapped
 from pipeline._beamlets.influence import Columns, Influence, Reading, Scenario, checked_columns
 from pipeline._beamlets.sidecar import Sidecar
+from pipeline._beamlets.stored import named_file
 from pipeline._parallel import kernel
 
 # From eV/g per proton to Gy per million protons.

@@ -1,7 +1,5 @@
 """NumPy `.npy`. Only plain numbers are read, so nothing is ever unpickled."""
 
-import math
-import re
 from pathlib import Path
 from typing import Any
 
@@ -9,41 +7,40 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicom_io import InputError
-from dicom_io._limits import require_bytes
 from dicom_io._objects import Dose
 from pipeline._beamlets.sidecar import Sidecar
 from pipeline._beamlets.stored import parsing, require_room
 
 MAGIC = b"\x93NUMPY"
-_HEADER = re.compile(
-    rb"\{\s*'descr':\s*'([<>|=]?(?:[iu][1248]|f[248]))',\s*'fortran_order':\s*(True|False),"
-    rb"\s*'shape':\s*\(([\d, ]*)\),?\s*\}[ ]*\n"
-)
 
 
-def npy_rank(head: bytes) -> int | None:
-    match = _HEADER.search(head)
-    return len(re.findall(rb"\d+", match[3])) if match else None
+def is_cube(path: Path) -> bool:
+    try:
+        return _mapped(path).ndim == 3
+    except InputError:
+        return False
 
 
 def read_npy(path: Path) -> NDArray[Any]:
-    with parsing(path, "NumPy file"), path.open("rb") as stream:
-        head = stream.read(4096)
-        match = _HEADER.match(head, 10 if head[6:7] == b"\1" else 12)
-        if not head.startswith(MAGIC) or not match:
-            raise InputError(
-                f"{path}: this is not an intact array of real numbers (pickled objects are never "
-                "loaded). Save it again with numpy.save(path, array.astype('float32'))."
-            )
-        dtype, shape = np.dtype(match[1].decode()), [*map(int, re.findall(rb"\d+", match[3]))]
-        wanted, held = math.prod(shape) * dtype.itemsize, path.stat().st_size - match.end()
-        require_bytes(path, wanted, held)
-        if held > wanted:
-            raise ValueError("it holds more values than its header calls for")
-        require_room(path, wanted)
-        stream.seek(match.end())
-        values = np.fromfile(stream, dtype, math.prod(shape))
-        return values.reshape(shape, order="F" if match[2] == b"True" else "C")
+    values = _mapped(path)
+    require_room(path, values.nbytes)
+    return np.fromfile(path, values.dtype, offset=values.offset).reshape(
+        values.shape, order="C" if values.flags.c_contiguous else "F"
+    )
+
+
+def _mapped(path: Path) -> np.memmap:
+    """Mapping reads no value, and checks the header against the file's size."""
+    try:
+        values = np.lib.format.open_memmap(path, "r")
+        if values.dtype.kind not in "fiu" or values.offset + values.nbytes != path.stat().st_size:
+            raise ValueError("it holds something else")
+    except Exception as error:  # NumPy lets the errors of Python's own parser through
+        raise InputError(
+            f"{path}: this is not an intact array of real numbers (pickled objects are never "
+            "loaded). Save it again with numpy.save(path, array.astype('float32'))."
+        ) from error
+    return values
 
 
 def read_npy_grid(path: Path, sidecar: Sidecar) -> Dose:

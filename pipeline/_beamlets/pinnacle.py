@@ -8,7 +8,7 @@ import numpy as np
 from dicom_io import InputError
 from dicom_io._objects import Dose
 from pipeline._beamlets.sidecar import Sidecar
-from pipeline._beamlets.stored import parsing, read_values
+from pipeline._beamlets.stored import parsing, read_block
 
 _DTYPE = np.dtype(">f4")
 
@@ -28,4 +28,4 @@ def read_pinnacle(path: Path, sidecar: Sidecar) -> Dose:
             f"{count * _DTYPE.itemsize:,}. Correct that grid, or export the file again."
         )
     with parsing(path, "Pinnacle dose"):
-        return layout.dose(path, read_values(path, 0, _DTYPE, count))
+        return layout.dose(path, np.frombuffer(read_block(path, 0, held), _DTYPE))

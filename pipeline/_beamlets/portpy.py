@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 
 from dicom_io import Grid, InputError
 from dicom_io._limits import MOST_BEAMLETS, require_at_most, require_grid_size, require_memory
-from pipeline._beamlets.entries import from_entries, named_file
+from pipeline._beamlets.entries import from_entries
 from pipeline._beamlets.hdf5 import read_hdf5
 from pipeline._beamlets.influence import Columns, Influence, Reading, checked_columns
 from pipeline._beamlets.sidecar import Sidecar
+from pipeline._beamlets.stored import named_file
 
 VOXELS = "OptimizationVoxels_MetaData.json"
 _MAP, _POSITIONS = "ct_to_dose_voxel_map", "voxel_coordinate_XYZ_mm"

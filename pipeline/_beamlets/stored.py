@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dicom_io import InputError
 from dicom_io._limits import require_bytes, require_grid_size, require_memory
 
-_MOST_DEFLATE_RATIO = 1032
+# No deflate stream expands by more than this.
+MOST_INFLATION = 1032
 # Asking for the free memory takes longer than reading a small grid.
 _SMALL_BYTES = 16_000_000
 
@@ -46,12 +46,12 @@ def voxel_count(source: object, shape: Sequence[int]) -> int:
 
 
 def named_file(header: Path, name: str) -> Path:
-    """The data file that a header names, which must lie in the header's folder."""
+    """The data file that a header names, which must lie in the header's folder or below it."""
     file = header.parent / name.replace("\\", "/")
     beside = file.parent == header.parent and file.name != ".." and not file.is_symlink()
     try:
         inside = beside or file.resolve().is_relative_to(header.parent.resolve())
-    except RuntimeError:  # links in a loop
+    except (RuntimeError, ValueError):  # links in a loop, or a NUL in the name
         inside = False
     if not inside:
         raise InputError(
@@ -63,31 +63,36 @@ def named_file(header: Path, name: str) -> Path:
     return file
 
 
-def read_values(
-    file: Path, offset: int, dtype: np.dtype, count: int, packing: str = "", skip: int = 0
-) -> NDArray[Any]:
-    """`packing` is "", "zlib" (gzip too) or "bzip2". `skip` counts unpacked bytes.
+def require_holds(file: Path, byte_count: int, packing: str) -> None:
+    if packing != "bzip2":  # whose ratio has no useful bound
+        require_bytes(file, byte_count, file.stat().st_size * (MOST_INFLATION if packing else 1))
 
-    An `offset` of -1 means that the values end where the file does.
+
+def read_block(
+    file: Path, offset: int, byte_count: int, packing: str = "", skip: int = 0
+) -> memoryview:
+    """The values' bytes, which must be the last in the file.
+
+    `packing` is "", "zlib" (gzip too), "bzip2", or "text", which has no length to check.
+    `skip` counts unpacked bytes. An `offset` of -1 means that the values end where the file does.
     """
-    wanted, size = count * dtype.itemsize + skip, file.stat().st_size
+    wanted, size = byte_count + skip, file.stat().st_size
     if offset == -1 and not packing:
         offset = max(size - wanted, 0)
     if offset < 0 or skip < 0:
         raise ValueError("its data start before the file does")
-    held = max(size - offset, 0)
-    if packing != "bzip2":
-        require_bytes(file, wanted, held * _MOST_DEFLATE_RATIO if packing else held)
-    require_room(file, (2 * wanted + held if packing else wanted) + 9 * count)
+    require_holds(file, wanted, packing)
+    require_room(file, size + 4 * wanted)
     with file.open("rb") as stream:
         stream.seek(offset)
-        data = stream.read(held if packing else wanted)
-    if packing:
-        data = _unpack(data, packing, wanted)
+        data = stream.read()
+    if packing == "text":
+        return memoryview(data)
+    data = _unpack(data, packing, wanted) if packing else data
     require_bytes(file, wanted, len(data))
-    if len(data) > wanted or (not packing and held - wanted > 2):  # a last line end is harmless
+    if len(data) > wanted + (0 if packing else 2):  # a last line end is harmless
         raise ValueError("it holds more values than its header or grid calls for")
-    return np.frombuffer(data, dtype, count, skip)
+    return memoryview(data)[skip:wanted]
 
 
 def _unpack(packed: bytes, packing: str, wanted: int) -> bytes:

@@ -12,7 +12,7 @@ from dicom_io._errors import Warn
 from dicom_io._objects import Dose
 from pipeline._beamlets import scorer_text
 from pipeline._beamlets.sidecar import Sidecar
-from pipeline._beamlets.stored import named_file, parsing, read_values, voxel_count
+from pipeline._beamlets.stored import named_file, parsing, read_block, voxel_count
 
 _MM_PER_UNIT = {"m": 1000.0, "cm": 10.0, "mm": 1.0, "um": 1e-3}
 _AXIS = re.compile(r"^# *(\w+) in (\d+) bins? +of +(\S+) +(\w+)", re.MULTILINE)
@@ -49,7 +49,7 @@ def read_topas(path: Path, sidecar: Sidecar, warn: Warn) -> Dose:
             layout = sidecar.layout(path, shape_xyz, spacing_mm, order="xyz", mirror="")
             # The name in the header is stale once the pair has been moved or renamed.
             data = named_file(path, path.with_suffix(".bin").name)
-            values = read_values(data, 0, np.dtype("<f8"), count * len(statistics))
+            values = np.frombuffer(read_block(data, 0, 8 * count * len(statistics)), "<f8")
             return layout.dose(path, values[column :: len(statistics)], gy_per_unit)
         layout = replace(sidecar, order="xyz").layout(path, shape_xyz, spacing_mm, mirror="")
         values = _csv_values(path, body, shape_xyz, len(statistics), column)
