@@ -62,7 +62,7 @@ class _Reader:
 
     def _group(self, node: Any, depth: int) -> Any:
         row_count = node.attrs.get("MATLAB_sparse")
-        members = dict.fromkeys(node) | {
+        members: dict[str, Any] = dict.fromkeys(node) | {
             key: self.value(_member(node, key), key, depth + 1)
             for key in node
             if row_count is not None or key in self.fields

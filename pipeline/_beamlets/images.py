@@ -27,7 +27,7 @@ def read_image(path: Path) -> Dose:
             grid, values = to_patient_axes(values, first_mm, steps_mm[::-1])
         except ValueError as error:
             raise InputError(f"{path}: {error}. Resample the dose onto an upright grid.") from error
-        return Dose(path, grid, np.require(values, np.float32, "CW"))
+        return Dose(path, grid, np.require(values, np.float32, ["C", "W"]))
 
 
 def write_image(path: Path, dose_gy: NDArray[np.float32], grid: Grid) -> None:
