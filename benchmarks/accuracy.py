@@ -12,16 +12,13 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import print_table
-from dicom_io._dose import read_dose
-from dicom_io._stored_dvhs import StoredDvh
-from dicom_io._structure_set import read_structure_set
-from pipeline._evaluation.region import ContourRegion
-from pipeline._evaluation.score import lay_on_grid
-from pipeline._evaluation.verdict import statistics
-from pipeline._patient import find_dicom, read_patient
-from pipeline._references import load_references
-from pipeline._references.stored import figures_of
-from pipeline._structures.structure import build_structures
+from dicom_io import StoredDvh, find_dicom, read_dose_file
+from dicom_io.reading.structure_set import read_structure_set
+from pipeline.evaluation import dvh_of, statistics
+from pipeline.structures import ContourRegion, rasterize, read_anatomy
+from pipeline.structures.structure import build_structures
+from pipeline.workflows.references.load import load_references
+from pipeline.workflows.references.stored import figures_of
 
 Figures = dict[str, float | None]
 SYSTEM_CASES = ("eclipse_prostate", "breast")
@@ -63,8 +60,8 @@ def nelms_test_2(folder: Path) -> list[AnalyticValue]:
         name, dose_name = row.pop("structure"), row.pop("dose")
         structures = build_structures(read_structure_set(folder / name, _ignore), None, _ignore)
         (shape,) = (each.shape for each in structures if each.shape.slabs)
-        dose = read_dose(folder / dose_name, _ignore)
-        ours = statistics(ContourRegion(shape, dose.grid).dvh(dose.dose_gy))
+        dose = read_dose_file(folder / dose_name, _ignore)
+        ours = statistics(dvh_of(ContourRegion(shape, dose.grid), dose.dose_gy))
         if name in seen:
             del row["volume_cc"]
         seen.add(name)
@@ -77,18 +74,18 @@ def nelms_test_2(folder: Path) -> list[AnalyticValue]:
 
 def against_system(folder: Path) -> list[AgainstSystem]:
     """The system's DVHs come from the RT Dose or, beside an NRRD dose, from a table."""
-    patient = read_patient(folder, find_dicom(folder, (), _ignore), _ignore)
+    patient = read_anatomy(folder, find_dicom(folder, (), _ignore), _ignore)
     (reference,) = load_references(patient, sorted(folder.glob("*.nrrd")), _ignore)
     stored = reference.stored or _read_table(next(folder.glob("*.csv")))
     theirs = {name.replace(" ", ""): figures for name, figures in stored.items()}
     return [
         AgainstSystem(
             name,
-            statistics(region.dvh(reference.dose_gy)),
+            statistics(dvh_of(region, reference.dose_gy)),
             theirs[name.replace(" ", "")],
             float(reference.dose_gy.max()),
         )
-        for name, region in lay_on_grid(patient.structures, reference.grid).items()
+        for name, region in rasterize(patient.structures, reference.grid).items()
     ]
 
 

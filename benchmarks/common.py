@@ -12,16 +12,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pipeline._beamlets.influence import Reading
-from pipeline._beamlets.load import load_beamlets
-from pipeline._evaluation.score import lay_on_grid
-from pipeline._parallel import Workers
-from pipeline._patient import Patient, find_dicom, read_patient
-from pipeline._prescription.files import read_prescription
-from pipeline._progress import Progress
-from pipeline._request import BEAMLETS, PRESCRIPTION
-from pipeline._solver.problem import Problem, pose
-from pipeline._structures.lookup import resolve_names
+from dicom_io import BEAMLETS, find_dicom
+from pipeline.beamlets import load_beamlets
+from pipeline.core import Progress, Reading, Workers
+from pipeline.prescription import PRESCRIPTION, read_prescription
+from pipeline.solver import Problem, SolverOptions, pose
+from pipeline.structures import Case, rasterize, read_anatomy, resolve_names
 
 
 @dataclass(frozen=True)
@@ -56,16 +52,13 @@ def best_seconds(task: Callable[[], object], repeats: int = 5) -> float:
     return min(times_s)
 
 
-def load_case(folder: Path, workers: Workers) -> tuple[Patient, Problem]:
+def load_case(folder: Path, workers: Workers) -> tuple[Case, Problem]:
     warn = Progress().warn
-    patient = read_patient(folder, find_dicom(folder, (), warn), warn)
+    patient = read_anatomy(folder, find_dicom(folder, (), warn), warn)
     influence = load_beamlets(folder / BEAMLETS, Reading(workers, warn, lambda *_, **__: None))
-    prescription = read_prescription(folder / PRESCRIPTION)
-    named = resolve_names(prescription, patient.structures)
-    regions = lay_on_grid(patient.structures, influence.grid)
-    return patient, pose(
-        influence.matrix, influence.grid, prescription, patient.structures, named, regions
-    )
+    case = resolve_names(patient, read_prescription(folder / PRESCRIPTION), warn)
+    regions = rasterize(case.structures, influence.grid)
+    return case, pose(influence, case, regions, SolverOptions(), workers, warn)
 
 
 @contextmanager

@@ -11,12 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import best_seconds, print_table
-from dicom_io import Grid
-from dicom_io._objects import Contour, Roi, Study
-from dicom_io._write_common import new_uid
-from dicom_io._write_structure_set import write_structure_set
-from pipeline._evaluation.score import lay_on_grid
-from pipeline._patient import find_dicom, read_patient
+from dicom_io import Contour, Grid, Roi, Study, find_dicom, new_uid, write_structure_set
+from pipeline.evaluation import dvh_of
+from pipeline.structures import rasterize, read_anatomy
 
 _GRID = Grid((-99.0, -99.0, -4.0), (2.0, 2.0, 2.0), (54, 100, 100))
 _PLANES = 50
@@ -54,9 +51,9 @@ def _write(path: Path, points: int) -> None:
 
 
 def _score(folder: Path, dose_gy: np.ndarray) -> None:
-    patient = read_patient(folder, find_dicom(folder, (), print), print)
-    for region in lay_on_grid(patient.structures, _GRID).values():
-        region.dvh(dose_gy)
+    patient = read_anatomy(folder, find_dicom(folder, (), print), print)
+    for region in rasterize(patient.structures, _GRID).values():
+        dvh_of(region, dose_gy)
 
 
 if __name__ == "__main__":

@@ -14,11 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from benchmarks.common import print_table
-from dicom_io import Grid
-from dicom_io._dose import read_dose
-from pipeline._beamlets.images import is_image, read_image
-from pipeline._evaluation.gamma import CUTOFF, HIGHEST, gamma
-from pipeline._parallel import Workers
+from dicom_io import Grid, read_dose_file
+from pipeline.beamlets import is_image, read_image
+from pipeline.core import Workers
+from pipeline.evaluation import CUTOFF, HIGHEST
+from pipeline.evaluation.gamma import gamma_index
 
 GridDose = tuple[Grid, NDArray[np.float32]]
 CRITERIA = ((3, 3), (2, 2))
@@ -34,7 +34,7 @@ class Outcome:
 def ours(reference: GridDose, evaluated: GridDose, percent: float, distance_mm: float) -> Outcome:
     with Workers() as workers:
         start_s = time.perf_counter()
-        index = gamma(reference, evaluated, percent, distance_mm, workers).index
+        index = gamma_index(reference, evaluated, percent, distance_mm, workers).index
         return _outcome(index, start_s)
 
 
@@ -80,7 +80,7 @@ def _ball(spacing_mm: float, shift_mm: float, dose_gy: float) -> GridDose:
 
 
 def _read(path: Path, every: int = 1) -> GridDose:
-    dose = read_image(path) if is_image(path) else read_dose(path, print)
+    dose = read_image(path) if is_image(path) else read_dose_file(path, print)
     dose_gy = np.ascontiguousarray(dose.dose_gy[::every, ::every, ::every])
     spacing_mm = tuple(every * np.array(dose.grid.spacing_xyz_mm))
     return Grid(dose.grid.origin_xyz_mm, spacing_mm, dose_gy.shape), dose_gy

@@ -11,9 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import best_seconds, print_table
-from pipeline._beamlets.influence import Influence, Reading
-from pipeline._beamlets.load import load_beamlets
-from pipeline._parallel import Workers
+from pipeline.beamlets import load_beamlets
+from pipeline.core import Influence, Reading, Workers
 
 _SHAPE_ZYX = (60, 80, 100)
 _DIFFERENT = 100

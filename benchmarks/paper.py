@@ -11,9 +11,9 @@ from benchmarks.paper_c_shape import c_shape
 from benchmarks.paper_case import Experiment, Outcome, plan_each_way
 from benchmarks.paper_figures import draw
 from benchmarks.paper_skull_base import skull_base
-from pipeline._evaluation.verdict import statistics
-from pipeline._parallel import Workers
-from pipeline._solver.problem import Problem
+from pipeline.core import Workers
+from pipeline.evaluation import dvh_of, statistics
+from pipeline.solver import Problem
 
 _EXPERIMENTS = {"c_shape": c_shape, "skull_base": skull_base}
 _HEADER = [
@@ -40,14 +40,14 @@ def main() -> None:
             for kind, problem in experiment.problems.items():
                 outcomes[kind] = list(plan_each_way(problem, workers))
                 rows += [[kind, *_cells(experiment, problem, plan)] for plan in outcomes[kind]]
-            print(f"{experiment.name}: {problem.matrix.column_count} beamlets\n")
+            print(f"{experiment.name}: {problem.operator.column_count} beamlets\n")
             print_table(_HEADER, rows)
             draw(experiment, outcomes, arguments.out / f"paper_{key}.png")
     print(f"The figures are in {arguments.out}.")
 
 
 def _cells(experiment: Experiment, problem: Problem, plan: Outcome) -> list[object]:
-    covered_gy = statistics(problem.regions[experiment.target].dvh(plan.dose_gy))["D95%"]
+    covered_gy = statistics(dvh_of(problem.regions[experiment.target], plan.dose_gy))["D95%"]
     missed = "; ".join(
         f"{verdict.goal.structure} {verdict.goal.text} ({verdict.achieved:.3f})"
         for verdict in plan.verdicts

@@ -6,17 +6,15 @@ from scipy.spatial import KDTree
 
 from benchmarks.paper_case import Experiment
 from dicom_io import Grid
-from pipeline._beamlets.influence import Beam, Reading, Spots
-from pipeline._engine.dose import spot_matrix
-from pipeline._engine.frame import BeamFrame
-from pipeline._engine.medium import Medium
-from pipeline._engine.model import BeamModel, read_model
-from pipeline._engine.tracing import water_depth_mm
-from pipeline._evaluation.region import VoxelRegion
-from pipeline._parallel import Workers
-from pipeline._prescription.document import prescription_from
-from pipeline._progress import Progress
-from pipeline._solver.problem import Problem
+from pipeline.core import Beam, Progress, Reading, Spots, Workers
+from pipeline.engines.protons.dose import spot_matrix
+from pipeline.engines.protons.frame import BeamFrame
+from pipeline.engines.protons.medium import Medium
+from pipeline.engines.protons.model import BeamModel, read_model
+from pipeline.engines.protons.tracing import water_depth_mm
+from pipeline.prescription import prescription_from
+from pipeline.solver import Problem
+from pipeline.structures import VoxelRegion
 
 # The paper's figures.
 _SPOTS_PER_BEAM, _SPOT_SPACING_MM, _ENERGIES_MEV, _SHIFTER_MM = 146, 2.0, (118.5, 153.0), 55.0

@@ -8,15 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicom_io import Grid
-from pipeline._evaluation.region import VoxelRegion
-from pipeline._evaluation.verdict import Verdict
-from pipeline._options import SolverOptions
-from pipeline._parallel import Workers
-from pipeline._progress import Progress
-from pipeline._solver.choose import find_weights
-from pipeline._solver.least_squares import solve_least_squares
-from pipeline._solver.problem import Problem
-from pipeline._solver.published import structure_rows
+from pipeline.core import Progress, Workers, full_dose
+from pipeline.evaluation import Verdict
+from pipeline.solver import Problem, SolverOptions, find_weights, solve_least_squares
+from pipeline.structures import VoxelRegion, structure_rows
 
 LEAST_SQUARES = "least squares"
 METHODS = ("published", "accelerated", LEAST_SQUARES)
@@ -51,7 +46,7 @@ def plan_each_way(problem: Problem, workers: Workers) -> Iterator[Outcome]:
             solution = find_weights(posed, SolverOptions(method), workers, Progress())
             weights, cycles = solution.weights, solution.cycles
         seconds = time.perf_counter() - start_s
-        dose_gy = problem.matrix.dose(weights, workers)
+        dose_gy = full_dose(problem.operator, weights, workers)
         verdicts = problem.judge(problem.prescription.goals, dose_gy, workers)
         yield Outcome(method, dose_gy, verdicts, cycles, seconds)
 

@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from benchmarks.paper_case import METHODS, Experiment, Outcome
-from pipeline._prescription.model import Metric
-from pipeline._solver.problem import Problem
+from pipeline.core import Metric
+from pipeline.evaluation import dvh_of
+from pipeline.solver import Problem
 
 _COLOURS = dict(zip(METHODS, ("#D55E00", "#0072B2", "#777777"), strict=True))
 _MARGIN_MM = 18
@@ -75,7 +76,7 @@ def _dvhs(axes: Axes, experiment: Experiment, problem: Problem, plans: Sequence[
     for name, style in ((experiment.target, "-"), (experiment.organ, "--")):
         region = problem.regions[name]
         for plan in plans:
-            dvh = region.dvh(plan.dose_gy)
+            dvh = dvh_of(region, plan.dose_gy)
             percent = np.append(100, 100 * dvh.knots_cc / dvh.volume_cc)
             axes.plot(np.append(0, dvh.knots_gy), percent, style, color=_COLOURS[plan.method])
         for goal in problem.prescription.goals:

@@ -6,10 +6,9 @@ from pathlib import Path
 
 from benchmarks.common import load_case
 from benchmarks.paper_case import Experiment
-from pipeline._parallel import Workers
-from pipeline._prescription.model import Goal, PaperParameters
-from pipeline._prescription.wording import parse_goal
-from pipeline._solver.problem import Problem
+from pipeline.core import Goal, PaperParameters, Workers
+from pipeline.prescription import parse_goal
+from pipeline.solver import Problem
 
 _FOLDER = Path(__file__).parents[1] / "example_patient"
 _TARGET, _ORGAN = "CTV", "BrainStem"

@@ -12,17 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from benchmarks.common import folders_or_synthetic, load_case, print_table
-from pipeline._evaluation.region import ContourRegion
-from pipeline._evaluation.verdict import judge
-from pipeline._options import SolverOptions
-from pipeline._parallel import Workers
-from pipeline._prescription.document import prescription_from
-from pipeline._prescription.wording import parse_goal
-from pipeline._progress import Progress
-from pipeline._solver.choose import find_weights
-from pipeline._solver.problem import Problem
-from pipeline._solver.solution import Solution, Stop
-from pipeline._structures.shape import Shape
+from pipeline.core import Progress, Solution, Stop, Workers, full_dose
+from pipeline.evaluation import dvh_of, judge
+from pipeline.prescription import parse_goal, prescription_from
+from pipeline.solver import Problem, SolverOptions, find_weights
+from pipeline.structures import ContourRegion, Shape
 
 _SLACK = 0.002
 _TARGET = "Dmin >, D98% >, D95% >, D50% >, Dmean >, Dmean <, D50% <, D10% <, D2% <, Dmax <"
@@ -75,10 +69,10 @@ def _plant(
     problem: Problem, weights: NDArray[np.float64], random: np.random.Generator, workers: Workers
 ) -> Problem:
     noise = random.lognormal(0, random.choice([0.02, 0.1, 0.4]), len(weights))
-    dose_gy = problem.matrix.dose(weights * noise, workers)
+    dose_gy = full_dose(problem.operator, weights * noise, workers)
     goals: dict[str, list[str]] = {}
     for name, region in problem.regions.items():
-        dvh, goals[name] = region.dvh(dose_gy), []
+        dvh, goals[name] = dvh_of(region, dose_gy), []
         for metric in (_TARGET if name in problem.targets_gy else _ORGAN).split(", "):
             if metric == "D95% >" or random.random() < 0.75:
                 achieved_gy = judge(parse_goal(name, f"{metric}= 1 Gy"), dvh).achieved

@@ -10,17 +10,15 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from dicom_io._dose import read_dose
-from pipeline._engine.dose import spot_doses
-from pipeline._engine.frame import BeamFrame
-from pipeline._engine.from_plan import spots_of_plan
-from pipeline._engine.medium import build_medium
-from pipeline._engine.model import read_model
-from pipeline._engine.settings import EngineSettings
-from pipeline._evaluation.gamma import gamma
-from pipeline._parallel import Workers
-from pipeline._patient import find_dicom, read_patient
-from pipeline._structures.points import points_at, to_index
+from dicom_io import find_dicom, read_dose_file
+from pipeline.core import EngineSettings, Workers
+from pipeline.engines.protons.dose import spot_doses
+from pipeline.engines.protons.frame import BeamFrame
+from pipeline.engines.protons.from_plan import spots_of_plan
+from pipeline.engines.protons.medium import build_medium
+from pipeline.engines.protons.model import read_model
+from pipeline.evaluation.gamma import gamma_index
+from pipeline.structures import points_at, read_anatomy, to_index
 
 _STEP_MM = 0.05
 
@@ -31,11 +29,11 @@ def main() -> None:
     parser.add_argument("--turn", type=float, default=0, help="degrees added to each gantry angle")
     arguments = parser.parse_args()
     folder = arguments.folder
-    patient, model = read_patient(folder, find_dicom(folder, (), print), print), read_model(None)
+    patient, model = read_anatomy(folder, find_dicom(folder, (), print), print), read_model(None)
     spots, plan = spots_of_plan(patient.inventory.plans[0].path, patient, model, print)
     turned = (replace(b, gantry_deg=(b.gantry_deg + arguments.turn) % 360) for b in spots.beams)
     spots = replace(spots, beams=tuple(turned))
-    doses = [read_dose(header.path, print) for header in patient.inventory.doses]
+    doses = [read_dose_file(header.path, print) for header in patient.inventory.doses]
     (total,) = (dose for dose in doses if dose.summation == "PLAN")
     grid, medium = total.grid, build_medium(patient, EngineSettings(), print)
     by_beam_gy = np.zeros((len(spots.beams), grid.voxel_count), np.float32)
@@ -47,7 +45,7 @@ def main() -> None:
         scale = float(np.median(total.dose_gy[high] / ours_gy[high]))
         print(f"Fitted scale {scale:.4f}, for a {total.dose_type} dose")
         for criteria in (3, 2):
-            found = gamma(
+            found = gamma_index(
                 (grid, total.dose_gy), (grid, scale * ours_gy), criteria, criteria, workers
             )
             print(f"Gamma {found.criteria}: {found.pass_percent:.1f}% pass")

@@ -17,15 +17,11 @@ from benchmarks.common import (
     read_json,
     run_command,
 )
-from dicom_io._dose import read_dose
-from pipeline._evaluation.score import lay_on_grid
-from pipeline._evaluation.verdict import judge
-from pipeline._parallel import Workers, fast_kernel
-from pipeline._patient import Patient
-from pipeline._solver.matrix import Matrix, Rows
-from pipeline._solver.problem import Problem
-from pipeline._structures.lookup import resolve_names
-from pipeline._structures.structure import find_body
+from dicom_io import read_dose_file
+from pipeline.core import Matrix, Workers, fast_kernel
+from pipeline.evaluation import dvh_of, judge
+from pipeline.solver import Problem
+from pipeline.structures import Case, find_body, rasterize
 
 
 def main() -> None:
@@ -48,22 +44,23 @@ def main() -> None:
             )
         }
         for number, folder in enumerate(folders):
-            patient, problem = load_case(folder, workers)
-            solve_s = {}
+            case, problem = load_case(folder, workers)
+            matrix, solve_s = problem.operator, {}
+            assert isinstance(matrix, Matrix)
             for solver in ("accelerated", "published"):
                 out, run = scratch / f"{number}{solver}", runs[folder, solver]
                 solve_s[solver] = read_json(out / "result.json")["seconds"]["solve"]
-                allowed_gb = 1 + 2.5 * 8 * len(problem.matrix.values) / 1e9
+                allowed_gb = 1 + 2.5 * 8 * len(matrix.values) / 1e9
                 times = f"{solve_s[solver]:.1f}", f"{run.wall_s:.1f}"
                 memory = f"{run.peak_gb:.1f} of {allowed_gb:.1f}"
-                quality = _quality(out / "rtdose.dcm", patient, problem)
+                quality = _quality(out / "rtdose.dcm", case, problem)
                 plans.append([folder.name, solver, *quality, *times, memory])
             if (folder / "peer.json").exists():
                 peer_s = read_json(folder / "peer.json")["seconds"]["optimise"]
-                quality = _quality(folder / "RD.pyradplan.dcm", patient, problem)
+                quality = _quality(folder / "RD.pyradplan.dcm", case, problem)
                 plans.append([folder.name, "pyRadPlan", *quality, f"{peer_s:.1f}", "", ""])
                 ratios.append(peer_s / solve_s["accelerated"])
-            passes.append([folder.name, *_matrix_pass(problem.matrix)])
+            passes.append([folder.name, *_matrix_pass(matrix)])
     header = "Goals met", "Paddick", "Body mean, Gy", "Solve, s", "Command, s", "Peak GB"
     print_table(["Case", "Solver", *header], plans)
     if ratios:
@@ -80,18 +77,17 @@ def main() -> None:
     print_table(["Case", *header], passes)
 
 
-def _quality(path: Path, patient: Patient, problem: Problem) -> list[str]:
-    dose = read_dose(path, print)
-    regions = lay_on_grid(patient.structures, dose.grid)
-    named = resolve_names(problem.prescription, patient.structures)
-    dvhs = {name: regions[each.name].dvh(dose.dose_gy) for name, each in named.items()}
+def _quality(path: Path, case: Case, problem: Problem) -> list[str]:
+    dose = read_dose_file(path, print)
+    regions = rasterize(case.structures, dose.grid)
+    dvhs = {name: dvh_of(regions[each.name], dose.dose_gy) for name, each in case.named.items()}
     goals = problem.prescription.goals
     met = f"{sum(judge(goal, dvhs[goal.structure]).met for goal in goals)} of {len(goals)}"
-    body = find_body(patient.structures)
+    body = find_body(case.structures)
     if body is None or not problem.targets_gy:
         return [met, "", ""]
     target, level_gy = max(problem.targets_gy.items(), key=lambda item: item[1])
-    body_dvh = regions[body.name].dvh(dose.dose_gy)
+    body_dvh = dvh_of(regions[body.name], dose.dose_gy)
     treated_cc = max(body_dvh.volume_cc_at(level_gy), 1e-9)
     paddick = dvhs[target].volume_cc_at(level_gy) ** 2 / dvhs[target].volume_cc / treated_cc
     return [met, f"{paddick:.2f}", f"{body_dvh.mean_gy:.2f}"]
@@ -101,12 +97,12 @@ def _matrix_pass(matrix: Matrix) -> list[str]:
     """Bandwidth is the rate at which the same threads merely add up the matrix's values."""
     x, y = np.ones(matrix.column_count, np.float32), np.ones(matrix.row_count, np.float32)
     with Workers(1) as one, Workers(2) as two:
-        rows, halves = Rows(matrix, matrix.filled_rows, two), np.array_split(matrix.values, 2)
+        rows, halves = matrix.on_rows(matrix.filled_rows, two), np.array_split(matrix.values, 2)
         bandwidth = matrix.values.nbytes / best_seconds(lambda: two.each(lambda i: _sum(halves[i])))
-        alone = Rows(matrix, matrix.filled_rows, one)
-        alone_s = best_seconds(lambda: alone.multiply(x, y))
-        forward_s = best_seconds(lambda: rows.multiply(x, y))
-        back_s = best_seconds(lambda: rows.transposed(y))
+        alone = matrix.on_rows(matrix.filled_rows, one)
+        alone_s = best_seconds(lambda: alone.dose(x, y))
+        forward_s = best_seconds(lambda: rows.dose(x, y))
+        back_s = best_seconds(lambda: rows.gradient(y))
     least_s = (matrix.values.nbytes + matrix.columns.nbytes) / bandwidth
     return [
         *(text for s in (forward_s, back_s) for text in (f"{1e3 * s:.1f}", f"{least_s / s:.0%}")),

@@ -1,6 +1,46 @@
-"""DICOM radiotherapy objects as plain typed values. Only the names below are public."""
+"""DICOM radiotherapy objects as plain typed values, and back. It knows nothing of planning.
 
-from dicom_io._errors import InputError
-from dicom_io._grid import Grid
+The names in `__all__` are public. The others are what `pipeline` builds on, and may change.
+"""
+
+from dicom_io.errors import InputError, Warn
+from dicom_io.grid import Grid, same_grid, to_patient_axes
+from dicom_io.limits import (
+    MOST_BEAMLETS,
+    MOST_NESTING,
+    MOST_VOXELS,
+    available_bytes,
+    require_at_most,
+    require_bytes,
+    require_grid_size,
+    require_memory,
+)
+from dicom_io.objects import Contour, CtSeries, CtVolume, Dose, Roi, StructureSet, Study
+from dicom_io.reading.ct import describe_series, group_by_series, read_ct_volume
+from dicom_io.reading.dose import read_dose_file, read_dose_planes
+from dicom_io.reading.dose_summary import DoseSummary, read_dose_summary
+from dicom_io.reading.file import is_dicom
+from dicom_io.reading.folder import (
+    BEAMLETS,
+    PRODUCT,
+    RECORD,
+    RESULTS,
+    STAGING_PREFIX,
+    explain_bare_names,
+    find_dicom,
+    own_files,
+)
+from dicom_io.reading.ion_plan import BeamSetup, read_ion_plan
+from dicom_io.reading.patient import Patient, open_patient
+from dicom_io.reading.plan_summary import FractionGroup, PlanSummary, read_plan_summary
+from dicom_io.reading.scan import Inventory, scan
+from dicom_io.reading.stored_dvhs import StoredDvh, read_stored_dvhs
+from dicom_io.version import VERSION
+from dicom_io.writing.common import fitted_text, new_uid, save
+from dicom_io.writing.ct import write_ct
+from dicom_io.writing.dose import DvhCurve, StoredDose, quantise, write_dose_file
+from dicom_io.writing.ion_plan import PROTON, EnergyLayer, Ion, IonBeam, write_ion_plan
+from dicom_io.writing.plan import write_plan
+from dicom_io.writing.structure_set import write_structure_set
 
 __all__ = ["Grid", "InputError"]

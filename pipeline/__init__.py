@@ -1,15 +1,21 @@
 """Radiotherapy treatment planning from dose-volume goals. For research only.
 
-Only the names in `__all__` are public.
+Only the names in `__all__` are public. The folders are the stages: see docs/architecture.md.
 """
 
 from typing import TYPE_CHECKING
 
-from dicom_io import Grid, InputError
-from dicom_io._version import VERSION as __version__
-
 if TYPE_CHECKING:
-    from pipeline._api import Beamlets, GoalResult, Result, plan, solve
+    from pipeline.api import (
+        Beamlets,
+        GoalResult,
+        Grid,
+        InputError,
+        Result,
+        __version__,
+        plan,
+        solve,
+    )
 
 __all__ = ["Beamlets", "GoalResult", "Grid", "InputError", "Result", "__version__", "plan", "solve"]
 
@@ -18,6 +24,6 @@ def __getattr__(name: str) -> object:
     # SciPy and numba take a second to import, which `--help` should not wait for.
     if name not in __all__:
         raise AttributeError(f"module 'pipeline' has no attribute {name!r}")
-    from pipeline import _api
+    from pipeline import api
 
-    return getattr(_api, name)
+    return getattr(api, name)

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from dicom_io import Grid
-from dicom_io._objects import Contour, CtSeries, CtSlice, Roi, StructureSet, Study
-from pipeline._structures.structure import build_structures
+from dicom_io import Contour, CtSeries, Grid, Roi, StructureSet, Study
+from dicom_io.objects import CtSlice
+from pipeline.structures.structure import build_structures
 
 GRID = Grid((-63, -63, -20), (2, 2, 2), (21, 64, 64))
 CT_Z_MM = range(-20, 21, 2)

@@ -1,77 +1,41 @@
-"""The rules of docs/architecture.md, checked on the source text."""
+"""What docs/architecture.md promises beyond the rules that import-linter holds."""
 
 import ast
-from graphlib import TopologicalSorter
+from collections import Counter
 from pathlib import Path
-
-import pytest
 
 ROOT = Path(__file__).parents[1]
 TREES = {
-    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
-        path.read_bytes()
-    )
+    path.relative_to(ROOT).as_posix(): ast.parse(path.read_bytes())
     for package in ("pipeline", "dicom_io")
     for path in (ROOT / package).rglob("*.py")
 }
-STAGES = "_structures _prescription _evaluation _solver _beamlets _engine _references"
+SOLVER = [
+    node
+    for name, tree in TREES.items()
+    if name.startswith("pipeline/solver/")
+    for node in ast.walk(tree)
+]
 
 
-def imported_by(tree):
-    """Also within functions, where a cycle could otherwise hide."""
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            assert node.level == 0, "imports are absolute"
-            for alias in node.names:
-                module = f"{node.module}.{alias.name}"
-                yield module if module in TREES else node.module
-
-
-IMPORTS = {module: set(imported_by(tree)) for module, tree in TREES.items()}
-
-
-def within(module, *packages):
-    return any(f"{module}.".startswith(f"{package}.") for package in packages)
-
-
-def imports_between(source, *targets):
-    modules = [module for module in IMPORTS if within(module, source)]
-    assert modules, f"{source} is gone"
-    return [(one, other) for one in modules for other in IMPORTS[one] if within(other, *targets)]
-
-
-def test_no_modules_import_each_other_in_a_circle():
-    TopologicalSorter(IMPORTS).prepare()  # its CycleError names the modules
-
-
-def test_dicom_io_stands_alone():
-    assert not imports_between("dicom_io", "pipeline", "tests", "benchmarks")
-
-
-def test_the_product_needs_neither_tests_nor_benchmarks():
-    assert not imports_between("pipeline", "tests", "benchmarks")
-
-
-@pytest.mark.parametrize("stage", [*STAGES.split(), "_results"])
-def test_no_stage_imports_the_report_or_what_runs_it(stage):
-    above = "_report _cohort _example _run _run_compare _run_beamlets _api _commands _arguments"
-    assert not imports_between(f"pipeline.{stage}", *(f"pipeline.{each}" for each in above.split()))
+def test_folders_stay_small_and_the_tests_mirror_them():
+    counts = Counter(name.rpartition("/")[0] for name in TREES)
+    assert counts["pipeline"] <= 2 and max(counts.values()) <= 20
+    stages = {folder.split("/")[-1] for folder in counts if folder.count("/") == 1}
+    tested = {path.parent.name for path in ROOT.glob("tests/*/test_*.py")}
+    assert stages - {"reading", "writing"} == tested - {"dicom_io"}
 
 
 def test_the_solver_touches_no_file():
-    libraries = ["pathlib", "shutil", "tempfile", "io", "csv", "json", "pickle", "pydicom", "h5py"]
-    ours = ["_beamlets", "_results", "_references", "_patient", "_csv", "_prescription.files"]
-    assert not imports_between("pipeline._solver", *libraries, *(f"pipeline.{n}" for n in ours))
-    calls = {
-        ast.unparse(node.func).rpartition(".")[2]
-        for module, tree in TREES.items()
-        if within(module, "pipeline._solver")
-        for node in ast.walk(tree)
-        if isinstance(node, ast.Call)
-    }
+    calls = {ast.unparse(n.func).rpartition(".")[2] for n in SOLVER if isinstance(n, ast.Call)}
+    assert "full_dose" in calls
     assert not calls & {"open", "print", "load", "save", "savez", "fromfile", "tofile", "memmap"}
+    assert not calls & {"write_csv", "own_files", "find_dicom", "read_anatomy", "read_prescription"}
+
+
+def test_the_solver_knows_dose_only_as_an_operator():
+    imported = {node.name for node in SOLVER if isinstance(node, ast.alias)}
+    assert "DoseOperator" in imported and "Matrix" not in imported
 
 
 def test_text_files_name_their_encoding():

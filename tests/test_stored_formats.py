@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 import pipeline
-from pipeline._beamlets.influence import Beam
-from pipeline._engine.model import read_ct_curve, read_model
-from pipeline._prescription.files import read_prescription
-from pipeline._results.folder import own_files
+from dicom_io import own_files
+from pipeline.core import Beam
+from pipeline.engines.protons.model import read_ct_curve, read_model
+from pipeline.prescription import read_prescription
 from tests import phantom
-from tests.test_beamlet_readers import dense, load
+from tests.beamlets.test_readers import dense, load
 
 STORED = Path(__file__).parent / "stored"
 GRID = pipeline.Grid((-2, 10, 0.5), (2, 2.5, 3), (2, 2, 3))

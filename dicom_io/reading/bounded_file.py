@@ -1,0 +1,39 @@
+"""A file that pydicom cannot be led to over-read, since it allocates whatever a length claims."""
+
+import io
+import zlib
+from pathlib import Path
+
+from dicom_io.limits import require_at_most, require_memory
+
+MOST_INFLATED_BYTES = 1_000_000_000
+_SMALL_BYTES = 1 << 16
+_LARGE_BYTES = 1 << 26
+
+
+class BoundedFile(io.BufferedReader):
+    def __init__(self, path: Path) -> None:
+        self._path, self._size_bytes = path, path.stat().st_size
+        super().__init__(io.FileIO(str(path)))
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        if size is not None and 0 <= size <= _SMALL_BYTES:
+            return super().read(size)
+        left_bytes = max(self._size_bytes - self.tell(), 0)
+        if size is None or size < 0:  # pydicom asks for all the rest only to inflate it
+            self._check_inflated_size()
+            size = left_bytes
+        elif size > left_bytes:
+            raise ValueError(f"an element claims {size:,} bytes, but {left_bytes:,} are left")
+        if size > _LARGE_BYTES:
+            require_memory(self._path, size)
+        return super().read(size)
+
+    def _check_inflated_size(self) -> None:
+        """Deflate states no size, so inflate piece by piece and keep only the count."""
+        start, inflater, inflated_bytes = self.tell(), zlib.decompressobj(-zlib.MAX_WBITS), 0
+        while not inflater.eof and (piece := super().read(_SMALL_BYTES // 8)):
+            inflated_bytes += len(inflater.decompress(piece))
+            require_at_most(self._path, "inflated bytes", inflated_bytes, MOST_INFLATED_BYTES)
+        require_memory(self._path, 3 * inflated_bytes)
+        self.seek(start)

@@ -1,0 +1,244 @@
+"""Choosing the CT series that a structure set was drawn on, and reading its pixels."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dicom_io.errors import InputError, Warn
+from dicom_io.grid import Grid, same_grid, to_patient_axes
+from dicom_io.limits import require_grid_size, require_memory
+from dicom_io.objects import CtSeries, CtSlice, CtVolume, StructureSet
+from dicom_io.reading.attributes import Attributes
+from dicom_io.reading.file import read_whole, reading
+from dicom_io.reading.pixels import read_pixels
+from dicom_io.reading.scan import Header
+from dicom_io.reading.stack import SAME_PLANE_MM, read_image_plane, space_evenly
+from dicom_io.reading.study import read_study
+
+_GAP_RATIO = 1.5  # halfway between the usual spacing and one missing slice
+_MOST_GAPS_NAMED = 3
+_INT16 = np.iinfo(np.int16)
+
+
+@dataclass(frozen=True)
+class _Image:
+    header: Header
+    z_mm: float
+    grid: Grid
+    """Moved to z = 0, so that the slices of a stack compare equal."""
+
+
+def group_by_series(images: Sequence[Header]) -> list[list[Header]]:
+    """Without scouts."""
+    by_series: defaultdict[str, list[Header]] = defaultdict(list)
+    for image in images:
+        if "LOCALIZER" not in image.attributes.code("ImageType"):
+            by_series[image.series_uid].append(image)
+    return list(by_series.values())
+
+
+def describe_series(images: Sequence[Header]) -> str:
+    first = images[0]
+    return f"{first.series_uid} ('{first.label}', {len(images)} images such as {first.path})"
+
+
+def select_ct(
+    images: Sequence[Header], structure_set: StructureSet, warn: Warn, chosen_uid: str | None = None
+) -> CtSeries | None:
+    """The series under the structure set, from headers alone; None if there is no CT."""
+    series = group_by_series(images)
+    if chosen_uid is not None:
+        listed = "; ".join(map(describe_series, series))
+        if not (series := [each for each in series if each[0].series_uid == chosen_uid]):
+            remedy = f"Give --ct-series one of: {listed}" if listed else "Export the CT into it"
+            raise InputError(f"The patient folder has no CT series {chosen_uid}. {remedy}.")
+    if not series:
+        return None
+    headers = _choose_series(series, structure_set, warn, chosen=chosen_uid is not None)
+    stack = _one_per_plane(_place(headers, warn), structure_set, warn)
+    first = stack[0]
+    for image in stack:
+        if not same_grid(image.grid, first.grid):
+            raise InputError(
+                f"{image.header.path}: this CT slice differs from {first.header.path} in size, "
+                "pixel spacing or x-y position. Resample the CT onto one upright grid."
+            )
+    require_grid_size(first.header.path, (len(stack), *first.grid.shape_zyx[1:]))
+    _warn_of_gaps(stack, warn)
+    cited = structure_set.image_uids
+    if cited and cited.isdisjoint(image.header.uid for image in stack):
+        warn(
+            f"{structure_set.path}: none of the slice UIDs that it cites is among the CT files, "
+            "so its contours were placed by their coordinates."
+        )
+    x_mm, y_mm = first.grid.centres_mm(0), first.grid.centres_mm(1)
+    half_x_mm, half_y_mm, _ = (step / 2 for step in first.grid.spacing_xyz_mm)
+    attributes = replace(first.header.attributes, warn=warn)
+    return CtSeries(
+        series_uid=first.header.series_uid,
+        study=read_study(attributes, first.header.frame_uid or structure_set.study.frame_uid),
+        slices=tuple(CtSlice(image.header.path, image.header.uid, image.z_mm) for image in stack),
+        patient_position=attributes.code("PatientPosition"),
+        low_xy_mm=(float(x_mm[0] - half_x_mm), float(y_mm[0] - half_y_mm)),
+        high_xy_mm=(float(x_mm[-1] + half_x_mm), float(y_mm[-1] + half_y_mm)),
+    )
+
+
+def read_ct_volume(series: CtSeries, warn: Warn) -> CtVolume:
+    """Read the pixels. Uneven slices are interpolated onto even planes by their true position."""
+    for index, image in enumerate(series.slices):
+        # What one slice has to say, all do; select_ct has passed it on.
+        attributes = read_whole(image.path, lambda _: None)
+        with reading(image.path):
+            grid, values = _upright(attributes, _read_hounsfield(attributes))
+            if index == 0:
+                if not attributes.code("RescaleIntercept"):
+                    warn(f"{image.path}: the CT has no RescaleIntercept, so 0 HU was assumed.")
+                require_memory(image.path, len(series.slices) * values.size * _INT16.bits // 8)
+                hounsfield = np.empty((len(series.slices), *values.shape[1:]), np.int16)
+                step_mm = abs(attributes.number("SliceThickness", default=1)) or 1.0
+            if values.shape != (1, *hounsfield.shape[1:]):
+                raise ValueError("it does not hold one slice of the size of the others")
+            hounsfield[index] = values[0]
+    if len(hounsfield) > 1:
+        hounsfield, step_mm = space_evenly(series.slices[0].path, hounsfield, series.planes_z_mm)
+    origin_xyz_mm = (*grid.origin_xyz_mm[:2], series.slices[0].z_mm)
+    spacing_xyz_mm = (*grid.spacing_xyz_mm[:2], step_mm)
+    shape_zyx = (len(hounsfield), *grid.shape_zyx[1:])
+    return CtVolume(Grid(origin_xyz_mm, spacing_xyz_mm, shape_zyx), hounsfield)
+
+
+def _choose_series(
+    everything: list[list[Header]], structure_set: StructureSet, warn: Warn, *, chosen: bool
+) -> list[Header]:
+    frame_uid = structure_set.study.frame_uid
+    cited = [
+        s for s in everything if s[0].series_uid and s[0].series_uid == structure_set.series_uid
+    ]
+    cited = cited or [s for s in everything if any(i.uid in structure_set.image_uids for i in s)]
+    candidates = cited or [s for s in everything if s[0].frame_uid == frame_uid] or everything
+    for image in candidates[0]:
+        if frame_uid and image.frame_uid and image.frame_uid != frame_uid:
+            raise InputError(
+                f"{structure_set.path} has the frame of reference {frame_uid}, but the CT "
+                f"{image.path} has {image.frame_uid}, so their coordinates cannot be compared. "
+                "Export the structure set together with the CT that it was drawn on."
+            )
+    if len(candidates) > 1:
+        listed = "; ".join(map(describe_series, candidates))
+        raise InputError(
+            f"{structure_set.path} does not say which of these CT series it was drawn on: "
+            f"{listed}. Choose one with --ct-series UID."
+        )
+    if structure_set.series_uid and not cited:
+        which = "another CT series" if chosen else "a CT series that is not here"
+        warn(
+            f"{structure_set.path} cites {which}. The series of "
+            f"{candidates[0][0].path} was used in its place."
+        )
+    return candidates[0]
+
+
+def _place(headers: list[Header], warn: Warn) -> list[_Image]:
+    """The axial images by rising z."""
+    placed = []
+    for header in headers:
+        attributes = header.attributes
+        with reading(header.path):
+            plane = read_image_plane(attributes)
+            if abs(plane.normal_xyz[2]) < math.sqrt(0.5):
+                continue
+            shape = (1, attributes.unsigned("Rows"), attributes.unsigned("Columns"))
+            require_grid_size(header.path, shape)
+            grid, _ = _upright(attributes, np.broadcast_to(np.int16(0), shape))
+        at_zero = replace(grid, origin_xyz_mm=(*grid.origin_xyz_mm[:2], 0.0))
+        placed.append(_Image(header, float(plane.first_xyz_mm[2]), at_zero))
+    if not placed:
+        raise InputError(f"{headers[0].path}: this CT has no axial slices. Export an axial series.")
+    if len(placed) < len(headers):
+        warn(
+            f"{headers[0].path.parent}: CT images that are not axial were left out "
+            f"({len(headers) - len(placed)} of {len(headers)})."
+        )
+    geometry = ("PixelSpacing", "ImagePositionPatient", "ImageOrientationPatient")
+    if any(b"," in headers[0].attributes.raw(keyword) for keyword in geometry):
+        warn(f"{headers[0].path}: decimal commas in this CT series were read as decimal points.")
+    return sorted(placed, key=lambda image: image.z_mm)
+
+
+def _upright(attributes: Attributes, values: NDArray) -> tuple[Grid, NDArray]:
+    plane = read_image_plane(attributes)
+    try:
+        return to_patient_axes(
+            values, plane.first_xyz_mm, np.vstack([plane.normal_xyz, plane.steps_xyz_mm])
+        )
+    except ValueError as error:
+        raise InputError(
+            f"{attributes.path}: {error}, as by a gantry tilt. "
+            "Resample the CT to upright axial slices."
+        ) from error
+
+
+def _one_per_plane(images: list[_Image], structure_set: StructureSet, warn: Warn) -> list[_Image]:
+    planes: list[list[_Image]] = []
+    for image in images:
+        if planes and image.z_mm - planes[-1][0].z_mm <= SAME_PLANE_MM:
+            planes[-1].append(image)
+        else:
+            planes.append([image])
+    stack = []
+    passed_over = 0
+    for rivals in planes:
+        cited = [image for image in rivals if image.header.uid in structure_set.image_uids]
+        kept, *others = cited or rivals
+        for other in others:
+            if _pixel_bytes(other) != _pixel_bytes(kept):
+                raise InputError(
+                    f"{kept.header.path} and {other.header.path} are different CT images at "
+                    f"z = {kept.z_mm:g} mm in one series. Keep only one acquisition in the folder."
+                )
+        passed_over += len(rivals) - len(cited or rivals)
+        stack.append(kept)
+    if passed_over:
+        warn(
+            f"{stack[0].header.path.parent}: the CT series has several images at one position. "
+            f"Those that the structure set cites were used, and {passed_over} left out."
+        )
+    return stack
+
+
+def _pixel_bytes(image: _Image) -> bytes:
+    return read_whole(image.header.path, lambda _: None).raw("PixelData")
+
+
+def _warn_of_gaps(stack: list[_Image], warn: Warn) -> None:
+    if len(stack) < 3:
+        return
+    z_mm = np.array([image.z_mm for image in stack])
+    gaps_mm = np.diff(z_mm)
+    usual_mm = np.sort(gaps_mm)[(len(gaps_mm) - 1) // 2]
+    wide = np.flatnonzero(gaps_mm > _GAP_RATIO * usual_mm)
+    if wide.size:
+        places = ", ".join(
+            f"z = {z_mm[i]:g} and {z_mm[i + 1]:g} mm" for i in wide[:_MOST_GAPS_NAMED]
+        )
+        more = f", and {wide.size - _MOST_GAPS_NAMED} more" if wide.size > _MOST_GAPS_NAMED else ""
+        warn(
+            f"{stack[0].header.path.parent}: the CT slices are mostly {usual_mm:g} mm apart, but "
+            f"there is a gap between {places}{more}. Slices may be missing."
+        )
+
+
+def _read_hounsfield(attributes: Attributes) -> NDArray:
+    values = read_pixels(attributes).astype(np.float32)
+    slope = attributes.number("RescaleSlope", default=1)
+    intercept_hu = attributes.number("RescaleIntercept", default=0)
+    if not 0 < abs(slope) <= _INT16.max or abs(intercept_hu) > 2**32:
+        raise ValueError(f"RescaleSlope is {slope:g} and RescaleIntercept {intercept_hu:g}")
+    values *= slope
+    values += intercept_hu
+    return np.rint(values, out=values).clip(_INT16.min, _INT16.max, out=values)

@@ -1,0 +1,58 @@
+"""What an RT Dose says it is the dose of."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from dicom_io.errors import Warn
+from dicom_io.reading.dose import require_dose
+from dicom_io.reading.file import read_whole, reading
+
+
+@dataclass(frozen=True)
+class DoseSummary:
+    path: Path
+    uid: str
+    series_uid: str
+    frame_uid: str
+    summation: str
+    plan_uids: tuple[str, ...]
+    fraction_group: int | None
+    beams: frozenset[int]
+    relative: bool
+    planes: int
+    """0 if the file has no grid."""
+    has_dvhs: bool
+    description: str
+    comment: str
+    system: str
+
+
+def read_dose_summary(path: Path, warn: Warn) -> DoseSummary:
+    attributes = read_whole(path, warn)
+    with reading(path):
+        require_dose(attributes)
+        plans = attributes.items("ReferencedRTPlanSequence")
+        groups = [each for plan in plans for each in plan.items("ReferencedFractionGroupSequence")]
+        numbers = [group.numbers("ReferencedFractionGroupNumber") for group in groups]
+        frames = max(int(attributes.number("NumberOfFrames", default=1)), 1)
+        return DoseSummary(
+            path=path,
+            uid=attributes.code("SOPInstanceUID"),
+            series_uid=attributes.code("SeriesInstanceUID"),
+            frame_uid=attributes.code("FrameOfReferenceUID"),
+            summation=attributes.code("DoseSummationType").upper() or "PLAN",
+            plan_uids=tuple(filter(None, (p.code("ReferencedSOPInstanceUID") for p in plans))),
+            fraction_group=next((int(number[0]) for number in numbers if number.size), None),
+            beams=frozenset(
+                int(number)
+                for group in groups
+                for beam in group.items("ReferencedBeamSequence")
+                for number in beam.numbers("ReferencedBeamNumber")
+            ),
+            relative=attributes.code("DoseUnits").upper() == "RELATIVE",
+            planes=frames if attributes.raw("PixelData") else 0,
+            has_dvhs="DVHSequence" in attributes.dataset,
+            description=attributes.text("SeriesDescription"),
+            comment=attributes.text("DoseComment"),
+            system=attributes.text("ManufacturerModelName") or attributes.text("Manufacturer"),
+        )

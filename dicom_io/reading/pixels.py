@@ -1,0 +1,58 @@
+"""The stored integers of an image or dose grid."""
+
+import numpy as np
+from numpy.typing import NDArray
+from pydicom.uid import UncompressedTransferSyntaxes
+
+from dicom_io.limits import require_grid_size, require_memory
+from dicom_io.reading.attributes import Attributes
+from dicom_io.reading.compressed import JPEG, decompress
+
+_WORKING_BYTES_PER_VOXEL = 12  # decoded, as floats, and turned onto the patient axes
+_FEW_VOXELS = 1_000_000  # asking for the free memory would cost more than reading these
+
+
+def read_pixels(attributes: Attributes) -> NDArray[np.integer]:
+    """The values as [frame, row, column], perhaps as a read-only view of the file's bytes."""
+    shape = (
+        int(attributes.number("NumberOfFrames", default=1)) or 1,
+        attributes.unsigned("Rows"),
+        attributes.unsigned("Columns"),
+    )
+    stored = attributes.raw("PixelData")
+    if not stored:
+        raise ValueError("PixelData is missing")
+    require_grid_size(attributes.path, shape)
+    bits = attributes.unsigned("BitsAllocated")
+    if bits not in (8, 16, 32) or attributes.unsigned("SamplesPerPixel", default=1) != 1:
+        raise ValueError("its pixels are not single integers of 8, 16 or 32 bits")
+    count = shape[0] * shape[1] * shape[2]
+    syntax = attributes.dataset.file_meta.get("TransferSyntaxUID")
+    if syntax and syntax not in UncompressedTransferSyntaxes:
+        _require_room(attributes, count)
+        values = decompress(attributes, syntax, shape)
+        return _significant(values, attributes) if syntax in JPEG else values
+
+    order = "<" if attributes.dataset.original_encoding[1] else ">"
+    kind = "i" if attributes.unsigned("PixelRepresentation", default=0) else "u"
+    expected_bytes = count * bits // 8
+    if len(stored) not in (expected_bytes, expected_bytes + expected_bytes % 2):
+        raise ValueError(
+            f"PixelData has {len(stored)} bytes, but {shape} frames, rows and columns "
+            f"need {expected_bytes}"
+        )
+    _require_room(attributes, count)
+    values = np.frombuffer(stored, f"{order}{kind}{bits // 8}", count).reshape(shape)
+    return _significant(values, attributes)
+
+
+def _significant(values: NDArray[np.integer], attributes: Attributes) -> NDArray[np.integer]:
+    bits = 8 * values.itemsize
+    spare_bits = bits - attributes.unsigned("BitsStored", default=bits)
+    # Spare bits may hold anything; shifting back also extends the sign.
+    return (values << spare_bits) >> spare_bits if 0 < spare_bits < bits else values
+
+
+def _require_room(attributes: Attributes, voxels: int) -> None:
+    if voxels > _FEW_VOXELS:
+        require_memory(attributes.path, _WORKING_BYTES_PER_VOXEL * voxels)

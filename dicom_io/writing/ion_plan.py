@@ -1,0 +1,152 @@
+"""Writing an RT Ion Plan of scanned spots."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+from pydicom.dataset import Dataset
+from pydicom.uid import RTIonPlanStorage
+
+from dicom_io.objects import Study
+from dicom_io.reading.ion_plan import BeamSetup
+from dicom_io.writing.common import decimal_string, save
+from dicom_io.writing.plan import new_plan
+
+
+@dataclass(frozen=True)
+class Ion:
+    """Fully stripped."""
+
+    mass_number: int
+    atomic_number: int
+
+
+PROTON = Ion(1, 1)
+
+
+@dataclass(frozen=True)
+class EnergyLayer:
+    energy_mev: float
+    """Per nucleon."""
+    positions_xy_mm: NDArray[np.float64]
+    metersets: NDArray[np.float64]
+    """Per fraction, all above 0."""
+
+
+@dataclass(frozen=True)
+class IonBeam:
+    number: int
+    ion: Ion
+    setup: BeamSetup
+    in_mu: bool
+    """Otherwise metersets are numbers of particles."""
+    layers: tuple[EnergyLayer, ...]
+
+
+def write_ion_plan(
+    path: Path,
+    *,
+    uid: str,
+    study: Study,
+    structure_set_uid: str,
+    fractions: int,
+    patient_position: str,
+    description: str,
+    beams: Sequence[IonBeam],
+) -> None:
+    """Write an unapproved plan that names no treatment machine."""
+    plan = new_plan(
+        RTIonPlanStorage, uid, study, structure_set_uid, fractions, patient_position, description
+    )
+    plan.IonBeamSequence = [_beam_item(beam) for beam in beams]
+    group = plan.FractionGroupSequence[0]
+    group.NumberOfBeams = len(beams)
+    group.ReferencedBeamSequence = []
+    for item in plan.IonBeamSequence:
+        if patient_position:
+            item.ReferencedPatientSetupNumber = 1
+        entry = Dataset()
+        entry.ReferencedBeamNumber = item.BeamNumber
+        # Equal, so that a spot's weight is its meterset.
+        entry.BeamMeterset = item.FinalCumulativeMetersetWeight
+        group.ReferencedBeamSequence.append(entry)
+    save(plan, path)
+
+
+def _beam_item(beam: IonBeam) -> Dataset:
+    item = Dataset()
+    item.BeamNumber = beam.number
+    item.BeamName = f"Beam {beam.number}"
+    item.BeamType = "STATIC"
+    item.RadiationType = "PROTON" if beam.ion == PROTON else "ION"
+    if beam.ion != PROTON:
+        item.RadiationMassNumber = beam.ion.mass_number
+        item.RadiationAtomicNumber = item.RadiationChargeState = beam.ion.atomic_number
+    item.ScanMode = "MODULATED"
+    item.ModulatedScanModeType = "STATIONARY"
+    item.TreatmentMachineName = ""
+    item.PrimaryDosimeterUnit = "MU" if beam.in_mu else "NP"
+    item.TreatmentDeliveryType = "TREATMENT"
+    item.VirtualSourceAxisDistances = [float(each) for each in beam.setup.source_xy_mm]
+    item.PatientSupportType = "TABLE"
+    item.NumberOfWedges = item.NumberOfCompensators = item.NumberOfBoli = item.NumberOfBlocks = 0
+    item.NumberOfLateralSpreadingDevices = item.NumberOfRangeModulators = 0
+    item.NumberOfRangeShifters = 1 if beam.setup.shifter_mm else 0
+    if beam.setup.shifter_mm:
+        shifter = Dataset()
+        shifter.RangeShifterNumber = 1
+        shifter.RangeShifterID = f"RS {beam.setup.shifter_mm:.4g} mm"
+        shifter.RangeShifterType = "BINARY"
+        item.RangeShifterSequence = [shifter]
+    points = _control_points(beam.layers)
+    _set_geometry(points[0], beam.setup)
+    item.NumberOfControlPoints = len(points)
+    item.FinalCumulativeMetersetWeight = points[-1].CumulativeMetersetWeight
+    item.IonControlPointSequence = points
+    return item
+
+
+def _control_points(layers: Sequence[EnergyLayer]) -> list[Dataset]:
+    """Two per layer: the first carries the weights, and the second closes it with zeros."""
+    points: list[Dataset] = []
+    cumulative = 0.0
+    for layer in layers:
+        # Rounded as the file will hold them, so that they add up to the cumulative weights.
+        stored = layer.metersets.astype(np.float32)
+        for weights in (stored, np.zeros_like(stored)):
+            point = Dataset()
+            point.ControlPointIndex = len(points)
+            point.CumulativeMetersetWeight = decimal_string(cumulative)
+            point.NominalBeamEnergy = decimal_string(layer.energy_mev)
+            point.ScanSpotTuneID = "DVSF"
+            point.NumberOfScanSpotPositions = len(weights)
+            point.ScanSpotPositionMap = layer.positions_xy_mm.ravel().tolist()
+            point.ScanSpotMetersetWeights = weights.tolist()
+            point.NumberOfPaintings = 1
+            points.append(point)
+            cumulative += float(weights.sum(dtype=np.float64))
+    return points
+
+
+def _set_geometry(point: Dataset, setup: BeamSetup) -> None:
+    point.GantryAngle = decimal_string(setup.gantry_deg % 360)
+    point.PatientSupportAngle = decimal_string(setup.couch_deg % 360)
+    point.BeamLimitingDeviceAngle = "0"
+    point.GantryPitchAngle = point.TableTopPitchAngle = point.TableTopRollAngle = 0.0
+    for axis in ("Gantry", "PatientSupport", "BeamLimitingDevice"):
+        setattr(point, f"{axis}RotationDirection", "NONE")
+    for tilt in ("GantryPitch", "TableTopPitch", "TableTopRoll"):
+        setattr(point, f"{tilt}RotationDirection", "NONE")
+    for direction in ("Vertical", "Longitudinal", "Lateral"):
+        setattr(point, f"TableTop{direction}Position", None)
+    point.IsocenterPosition = [decimal_string(value) for value in setup.isocentre_xyz_mm]
+    point.SnoutPosition = None
+    if setup.shifter_mm:
+        setting = Dataset()
+        setting.ReferencedRangeShifterNumber = 1
+        setting.RangeShifterSetting = "IN"
+        setting.RangeShifterWaterEquivalentThickness = float(setup.shifter_mm)
+        setting.IsocenterToRangeShifterDistance = float(setup.shifter_distance_mm)
+        point.RangeShifterSettingsSequence = [setting]

@@ -1,1 +1,0 @@
-"""A small reader per beamlet format, each giving one `Influence`."""

@@ -1,1 +1,0 @@
-"""Planning a whole study, and summing it up."""

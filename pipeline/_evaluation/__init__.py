@@ -1,1 +1,0 @@
-"""What a dose gives each structure: DVHs, statistics and verdicts."""

@@ -1,1 +1,0 @@
-"""Goals as data, and their parsers."""

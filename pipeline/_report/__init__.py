@@ -1,1 +1,0 @@
-"""The results for people: the page, its figures and the tables."""

@@ -1,1 +1,0 @@
-"""The files in a results folder, other than the report."""

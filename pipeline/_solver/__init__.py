@@ -1,1 +1,0 @@
-"""From a matrix, regions and goals to beamlet weights. Arrays only: no files."""

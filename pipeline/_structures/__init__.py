@@ -1,1 +1,0 @@
-"""From contours to volumes, occupancy and sample points on a dose grid."""

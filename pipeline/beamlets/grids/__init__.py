@@ -1,0 +1,1 @@
+"""Formats with one dose grid per beamlet."""

@@ -1,0 +1,23 @@
+"""The values that pass between the stages, and the threads and text files that all of them use."""
+
+from pipeline.core.columns import Column, Columns, checked_columns, checked_matrix, stack_columns
+from pipeline.core.csv_files import write_csv
+from pipeline.core.dose import CourseDose
+from pipeline.core.influence import (
+    NOMINAL,
+    PARTICLES_PER_WEIGHT,
+    Beam,
+    GivenPlan,
+    Influence,
+    Reading,
+    Scenario,
+    Spots,
+)
+from pipeline.core.matrix import Matrix, from_columns
+from pipeline.core.operator import DoseOperator, RowOperator, StoredRows, full_dose
+from pipeline.core.prescription import Goal, Metric, PaperParameters, Prescription, folded
+from pipeline.core.progress import Advance, Progress
+from pipeline.core.settings import BeamChoice, EngineSettings, require_between
+from pipeline.core.solution import Conflict, Solution, Stop
+from pipeline.core.text import decode, decode_loosely
+from pipeline.core.threads import Workers, available_cores, fast_kernel, kernel

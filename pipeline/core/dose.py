@@ -1,0 +1,26 @@
+"""The dose of a whole course: a new plan's, or one to compare it with."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dicom_io import Grid
+
+
+@dataclass(frozen=True)
+class CourseDose:
+    label: str
+    """Unique within a run."""
+    grid: Grid
+    dose_gy: NDArray[np.float32]
+    effective: bool | None
+    """Whether it is RBE-weighted; None if its format does not say."""
+    notes: tuple[str, ...] = ()
+    """What was summed or scaled, as full sentences."""
+    stored: dict[str, dict[str, float | None]] = field(default_factory=dict)
+    """The planning system's own figures by structure name, with the keys of `statistics`."""
+    fractions: int | None = None
+    uids: tuple[str, ...] = ()
+    paths: tuple[Path, ...] = ()

@@ -1,0 +1,96 @@
+"""Beamlet doses, whatever format they came in."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dicom_io import Grid, Warn
+from pipeline.core.matrix import Matrix
+from pipeline.core.progress import Advance
+from pipeline.core.threads import Workers
+
+PARTICLES_PER_WEIGHT = 1e6
+"""For every source that gives `Spots` of ions."""
+NOMINAL = "nominal"
+
+
+@dataclass(frozen=True)
+class Beam:
+    gantry_deg: float
+    couch_deg: float
+    isocentre_xyz_mm: tuple[float, float, float]
+    radiation: str
+    """As matRad names it: "protons", "photons", "carbon" and so on."""
+    source_xy_mm: tuple[float, float] = (10_000.0, 10_000.0)
+    """From the isocentre to the virtual source of each scanning direction."""
+    shifter_mm: float = 0.0
+    """The water-equivalent thickness of the range shifter."""
+    shifter_distance_mm: float = 0.0
+    """From the isocentre to the range shifter's downstream face."""
+
+
+@dataclass(frozen=True)
+class Spots:
+    """What is known of each beamlet, in column order."""
+
+    beams: tuple[Beam, ...]
+    beam_index: NDArray[np.int64]
+    energy_mev: NDArray[np.float64]
+    position_xy_mm: NDArray[np.float64]
+    """In the isocentre plane, along the IEC gantry axes."""
+    patient_position: str = "HFS"
+    particles_per_mu: NDArray[np.float64] | None = None
+    """None unless the input gives a machine's own figures."""
+
+
+@dataclass(frozen=True)
+class GivenPlan:
+    """The plan that the spots were taken from."""
+
+    label: str
+    weights: NDArray[np.float64]
+    """For the whole course."""
+    absolute: bool
+    """False if they came in monitor units, whose size only the clinic knows."""
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """The same beamlets on the same grid, with an error in set-up or range."""
+
+    name: str
+    matrix: Matrix
+
+
+@dataclass(frozen=True)
+class Influence:
+    source: str
+    """The file or folder, for messages."""
+    kind: str
+    grid: Grid
+    matrix: Matrix
+    """Gy per unit weight. Rows are the grid's voxels, x fastest."""
+    rbe: float | None = None
+    """For RBE-weighted dose, the factor that the reader multiplied in: 1 if it came weighted."""
+    spots: Spots | None = None
+    names: Sequence[str] = field(default=())
+    """The file of each column, if each has its own."""
+    frame_uid: str = ""
+    notes: tuple[str, ...] = ()
+    """What a reader of the report should know of how the beamlets were made."""
+    given_plan: GivenPlan | None = None
+    scenarios: tuple[Scenario, ...] = ()
+    """Besides the nominal one, which is `matrix`."""
+    least_weights: NDArray[np.float64] | None = None
+    """The smallest weight of each spot that can be delivered, in one fraction."""
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What a reader may use while it works."""
+
+    workers: Workers
+    warn: Warn
+    advance: Advance

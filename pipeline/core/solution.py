@@ -1,0 +1,57 @@
+"""What a solver returns."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pipeline.core.prescription import Goal
+
+
+class Stop(Enum):
+    GOALS_MET = "all goals hold"
+    CYCLE_LIMIT = "the cycle limit was reached"
+    TIME_LIMIT = "the time limit was reached"
+    INTERRUPTED = "it was interrupted"
+    STALLED = "it could get no nearer"
+
+    @property
+    def early(self) -> bool:
+        return self in (Stop.TIME_LIMIT, Stop.INTERRUPTED)
+
+
+@dataclass(frozen=True)
+class Conflict:
+    """Goals that were not met together. The first is the missed goal that it explains."""
+
+    goals: tuple[Goal, ...]
+    proof: str = ""
+    """Why it is impossible. Without a proof, the solver merely found no plan."""
+    minimal: bool = True
+    """False if the search ended before each member was shown to be needed."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    solver: str
+    weights: NDArray[np.float64]
+    stop: Stop
+    cycles: int
+    history_cycles: NDArray[np.int64]
+    history_spare_gy: NDArray[np.float64]
+    """A row per entry of `history_cycles` and a column per goal: the solver's own estimate."""
+    conflicts: tuple[Conflict, ...] = ()
+    met_before_minimum: bool = False
+    """Whether all goals held before the minimum weight was imposed."""
+    untightened: NDArray[np.float64] | None = None
+    """The weights before tightening, if that was done."""
+    least_weights: NDArray[np.float64] | None = None
+    """Each weight is 0, or at least this."""
+
+    @property
+    def distinct_conflicts(self) -> list[Conflict]:
+        """Each group once, although it may explain several missed goals."""
+        return list({frozenset(each.goals): each for each in reversed(self.conflicts)}.values())[
+            ::-1
+        ]

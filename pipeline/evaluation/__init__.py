@@ -1,0 +1,17 @@
+"""What a dose gives each structure: DVHs, verdicts, indices and gamma."""
+
+from pipeline.evaluation.assessment import Assessor
+from pipeline.evaluation.cohort.differences import Difference, Pairing, paired_differences
+from pipeline.evaluation.cohort.figures import PatientFigures, match_plans, read_figures
+from pipeline.evaluation.cohort.outcome import PatientOutcome
+from pipeline.evaluation.cohort.pass_rates import PassRates, pass_rates
+from pipeline.evaluation.cohort.population import Band, population_bands
+from pipeline.evaluation.dvh import Dvh
+from pipeline.evaluation.evaluate import evaluate_doses, evaluate_plan
+from pipeline.evaluation.findings import RESEARCH_ONLY, Comparison, Findings, Gain
+from pipeline.evaluation.gamma import CUTOFF, HIGHEST, Gamma
+from pipeline.evaluation.measure import dvh_of
+from pipeline.evaluation.reference_goals import goals_from_reference
+from pipeline.evaluation.score import ScoredPlan, highest_dose_gy, uncovered_warning
+from pipeline.evaluation.units import difference_unit, dose_unit, goal_unit, plan_title, shared_unit
+from pipeline.evaluation.verdict import Verdict, judge, statistics

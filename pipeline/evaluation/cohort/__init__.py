@@ -1,0 +1,1 @@
+"""A study's figures: pass rates, population DVHs and paired differences."""

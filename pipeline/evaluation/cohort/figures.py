@@ -1,0 +1,120 @@
+"""One patient's figures, under names that hold across the study."""
+
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from dicom_io import RECORD
+from pipeline.evaluation.cohort.outcome import PatientOutcome
+
+_INDICES = ("conformity", "homogeneity", "gradient")
+
+
+@dataclass(frozen=True, slots=True)
+class Measure:
+    kind: str
+    """statistic, index or goal."""
+    structure: str
+    roi: str
+    metric: str
+    value: float | None
+    unit: str
+    met: bool | None = None
+    worst_case: bool = False
+    nominal: float | None = None
+    """What `value` is in the nominal scenario, if it is a worst case."""
+
+
+@dataclass(frozen=True)
+class PlanFigures:
+    name: str
+    """The same for the plans of all patients that are compared as one."""
+    label: str
+    """As in the patient's own report."""
+    dose_unit: str
+    measures: tuple[Measure, ...]
+
+    @property
+    def goals(self) -> list[Measure]:
+        return [measure for measure in self.measures if measure.kind == "goal"]
+
+
+@dataclass(frozen=True)
+class PatientFigures:
+    name: str
+    folder: Path
+    plans: tuple[PlanFigures, ...]
+    """The new plan, then the references."""
+    rois: Mapping[str, str]
+    """The ROI behind each name in the prescription."""
+    targets: frozenset[str]
+    """ROIs."""
+    warnings: int
+
+    def role(self, measure: Measure) -> str:
+        if measure.roi in self.targets:
+            return "target"
+        return "constrained" if measure.structure in self.rois else "other"
+
+
+def read_figures(outcome: PatientOutcome) -> PatientFigures:
+    record = json.loads((outcome.folder / RECORD).read_text(encoding="utf-8"))
+    rois = record["names"]
+    plans = tuple(
+        PlanFigures(plan["label"], plan["label"], plan["dose_unit"], tuple(_measures(plan, rois)))
+        for plan in record["plans"]
+    )
+    targets = frozenset(record["plans"][0]["indices"]["targets"])
+    return PatientFigures(
+        outcome.name, outcome.folder, plans, rois, targets, len(record["warnings"])
+    )
+
+
+def match_plans(patients: list[PatientFigures]) -> list[PatientFigures]:
+    """References are matched by label where the labels agree, and otherwise by position."""
+    label_sets = [{plan.label for plan in each.plans} for each in patients if each.plans[1:]]
+    if not label_sets or set.union(*label_sets) in label_sets:
+        return patients
+    shared = set.intersection(*label_sets)
+    return [_number_references(patient, shared) for patient in patients]
+
+
+def _number_references(patient: PatientFigures, shared: set[str]) -> PatientFigures:
+    names = (f"Reference {number}" for number in range(1, 2 * len(patient.plans) + 1))
+    free = (name for name in names if name not in shared)
+    references = (
+        plan if plan.label in shared else replace(plan, name=next(free))
+        for plan in patient.plans[1:]
+    )
+    return replace(patient, plans=(patient.plans[0], *references))
+
+
+def _measures(plan: Mapping[str, Any], rois: Mapping[str, str]) -> Iterator[Measure]:
+    dose_unit, indices = plan["dose_unit"], plan["indices"]
+    names = partial(_study_names, rois)
+    for roi, statistics in plan["structures"].items():
+        for name in names(roi):
+            for metric, value in statistics.items():
+                label, unit = ("volume", "cc") if metric == "volume_cc" else (metric, dose_unit)
+                yield Measure("statistic", name, roi, label, value, unit)
+    for roi, target in indices["targets"].items():
+        for name in names(roi):
+            for metric in _INDICES:
+                yield Measure("index", name, roi, metric, target[metric], "")
+    if indices["integral_gy_l"] is not None:
+        # The body's ROI has no name in the prescription to match it by.
+        integral = indices["integral_gy_l"], f"{dose_unit}·L"
+        yield Measure("index", "(patient)", indices["inside"], "integral dose", *integral)
+    for goal in {(goal["structure"], goal["goal"]): goal for goal in plan["goals"]}.values():
+        name, unit = goal["structure"], goal["unit"].replace("Gy", dose_unit)
+        verdict = goal["met"], goal.get("robust", False), goal.get("nominal")
+        yield Measure("goal", name, rois[name], goal["goal"], goal["achieved"], unit, *verdict)
+
+
+def _study_names(rois: Mapping[str, str], roi: str) -> list[str]:
+    """An ROI keeps its own name, unless the prescription names it or means another by it."""
+    typed = [name for name, meant in rois.items() if meant == roi]
+    return typed or [f"{roi} (other ROI)" if roi in rois else roi]

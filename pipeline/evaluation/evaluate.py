@@ -1,0 +1,158 @@
+"""From a solution, or from existing doses, to the findings."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dicom_io import StoredDose, quantise
+from pipeline.core import NOMINAL, CourseDose, Influence, Metric, Solution, Workers, full_dose
+from pipeline.evaluation.assessment import Assessor
+from pipeline.evaluation.findings import Findings, Gain
+from pipeline.evaluation.measure import dvh_of
+from pipeline.evaluation.score import ScoredPlan
+from pipeline.evaluation.verdict import judge
+from pipeline.prescription import word_goal
+
+_HOT_SPOT = 1.2
+_IDEAL_FLUENCE = "This photon plan is ideal fluence, with no leaf sequencing."
+
+
+def evaluate_plan(
+    solution: Solution,
+    beamlets: Influence,
+    references: Sequence[CourseDose],
+    assessor: Assessor,
+    *,
+    robust: bool = False,
+    equal_coverage: bool = False,
+) -> Findings:
+    """The new plan is judged on its dose as it will be exported."""
+    grid, weights, workers = beamlets.grid, solution.weights, assessor.workers
+    stored = quantise(_dose_gy(weights, beamlets, workers))
+    new = CourseDose("DVSF", grid, stored.dose_gy, beamlets.rbe is not None, _notes(beamlets))
+    others = [*references, *_given_plan(beamlets, new, assessor)]
+    others = _scaled(others, new, assessor) if equal_coverage else others
+    scenarios = [
+        assessor.measure(each.name, full_dose(each.matrix, weights, workers), grid)
+        for each in beamlets.scenarios
+    ]
+    plans = assessor.score(new, scenarios, robust), *map(assessor.score, others)
+    gains = None
+    if solution.untightened is not None:
+        gains = _gains(_dose_gy(solution.untightened, beamlets, workers), plans[0], assessor)
+    findings = _findings(plans, assessor, _facts(beamlets, solution), solution, gains, stored)
+    _warn_of_odd_dose(plans[0], assessor)
+    return findings
+
+
+def evaluate_doses(
+    doses: Sequence[CourseDose], assessor: Assessor, *, equal_coverage: bool = False
+) -> Findings:
+    first, *others = doses
+    others = _scaled(others, first, assessor) if equal_coverage else others
+    return _findings(tuple(map(assessor.score, (first, *others))), assessor, {})
+
+
+def _findings(
+    plans: tuple[ScoredPlan, ...],
+    assessor: Assessor,
+    facts: Mapping[str, str],
+    solution: Solution | None = None,
+    gains: tuple[Gain, ...] | None = None,
+    stored: StoredDose | None = None,
+) -> Findings:
+    case = assessor.case
+    return Findings(
+        study=case.patient.study,
+        structures=case.structures,
+        named=case.named,
+        targets_gy=case.targets_gy,
+        fractions=case.prescription.fractions,
+        plans=plans,
+        solution=solution,
+        facts={"Prescription": Path(case.prescription.source).name, **facts},
+        comparisons=assessor.compare(plans),
+        gains=gains,
+        stored=stored,
+    )
+
+
+def _scaled(doses: Sequence[CourseDose], model: CourseDose, assessor: Assessor) -> list[CourseDose]:
+    return [assessor.matched(dose, model) for dose in doses]
+
+
+def _dose_gy(weights: NDArray, beamlets: Influence, workers: Workers) -> NDArray[np.float32]:
+    return full_dose(beamlets.matrix, weights, workers).reshape(beamlets.grid.shape_zyx)
+
+
+def _notes(beamlets: Influence) -> tuple[str, ...]:
+    if not beamlets.spots or not beamlets.spots.beams:
+        return (
+            "If the beamlets are photons, this plan is ideal fluence, with no leaf sequencing.",
+        )
+    return (_IDEAL_FLUENCE,) if any(b.radiation == "photons" for b in beamlets.spots.beams) else ()
+
+
+def _given_plan(beamlets: Influence, new: CourseDose, assessor: Assessor) -> list[CourseDose]:
+    """The weights that came with the spots, if any did."""
+    if (given := beamlets.given_plan) is None:
+        return []
+    scale = not given.absolute and assessor.case.targets_gy
+    notes = ["These are that plan's own spot weights, with our dose model."]
+    if scale:
+        notes.append("They came in monitor units, whose size is the clinic's own.")
+    dose_gy = _dose_gy(given.weights, beamlets, assessor.workers)
+    dose = CourseDose(f"{given.label} on our beamlets", new.grid, dose_gy, new.effective, (*notes,))
+    return [assessor.matched(dose, new, fraction=0.5) if scale else dose]
+
+
+def _gains(
+    before_gy: NDArray[np.float32], after: ScoredPlan, assessor: Assessor
+) -> tuple[Gain, ...]:
+    """Each organ's mean dose, and its dose at each goal's volume."""
+    gains, goals = {}, assessor.case.prescription.goals
+    targets = {goal.structure for goal in goals if not goal.upper}
+    for name in (name for name in assessor.case.named if name not in targets):
+        own_name = assessor.case.named[name].name
+        dvhs = dvh_of(assessor.regions(after.grid)[own_name], before_gy), after.dvhs[own_name]
+        gains[name, "Dmean"] = Gain(own_name, "Dmean", dvhs[0].mean_gy, dvhs[1].mean_gy)
+        for goal in (goal for goal in goals if goal.structure == name):
+            as_dose = replace(goal, metric=Metric.DOSE_AT_VOLUME) if goal.unit != "Gy" else goal
+            metric = word_goal(as_dose).split()[0]
+            old_gy, new_gy = (judge(as_dose, dvh).achieved for dvh in dvhs)
+            gains[name, metric] = Gain(own_name, metric, old_gy, new_gy)
+    return tuple(gains.values())
+
+
+def _warn_of_odd_dose(plan: ScoredPlan, assessor: Assessor) -> None:
+    highest_gy, full_gy = plan.dose_gy.max(), max(assessor.case.targets_gy.values(), default=0)
+    if highest_gy == 0 and all(verdict.goal.upper for verdict in plan.verdicts):
+        assessor.warn(
+            "This plan gives no dose at all, because no goal asks for any. "
+            'Give the target a lower goal, such as "D95% >= 57 Gy".'
+        )
+    elif 0 < _HOT_SPOT * full_gy < highest_gy:
+        assessor.warn(
+            f"The new plan's hottest voxel has {highest_gy:.3g} Gy, {highest_gy / full_gy:.0%} of "
+            "the prescribed dose. A finished solve heeds a Dmax goal on the body with priority 1."
+        )
+
+
+def _facts(beamlets: Influence, solution: Solution) -> dict[str, str]:
+    facts = {
+        "Beamlets": f"{beamlets.matrix.column_count:,} ({beamlets.kind})",
+        "Dose grid": str(beamlets.grid),
+    }
+    if solution.least_weights is not None:
+        low, high = solution.least_weights.min(), solution.least_weights.max()
+        facts["Minimum spot weight"] = f"{low:g}" if low == high else f"{low:g} to {high:g}"
+    if beamlets.scenarios:
+        facts["Scenarios"] = ", ".join([NOMINAL, *(each.name for each in beamlets.scenarios)])
+    if beamlets.notes:
+        facts["Dose model"] = " ".join(beamlets.notes)
+    if beamlets.rbe is not None:
+        facts["Dose"] = f"RBE-weighted (the beamlets were multiplied by {beamlets.rbe:g})"
+    return facts

@@ -1,0 +1,53 @@
+"""Everything that a run found, as the writers of the result files need it."""
+
+from dataclasses import dataclass
+
+from dicom_io import StoredDose, Study
+from pipeline.core import Solution
+from pipeline.evaluation.gamma import Gamma
+from pipeline.evaluation.score import ScoredPlan
+from pipeline.structures import Structure
+
+RESEARCH_ONLY = "For research only. Not for treating patients."
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """On the grid of `reference`, which gamma takes as its reference."""
+
+    plan: ScoredPlan
+    reference: ScoredPlan
+    gammas: tuple[Gamma, ...]
+
+
+@dataclass(frozen=True)
+class Gain:
+    structure: str
+    metric: str
+    """Such as "Dmean"."""
+    before_gy: float
+    after_gy: float
+
+
+@dataclass(frozen=True)
+class Findings:
+    study: Study
+    structures: tuple[Structure, ...]
+    named: dict[str, Structure]
+    """The structure behind each name in the goals."""
+    targets_gy: dict[str, float]
+    """The prescribed dose by structure name."""
+    fractions: int | None
+    plans: tuple[ScoredPlan, ...]
+    """The new plan comes first."""
+    solution: Solution | None
+    facts: dict[str, str]
+    """How the run was made, as labelled lines."""
+    comparisons: tuple[Comparison, ...] = ()
+    """The first plan against each of the others."""
+    gains: tuple[Gain, ...] | None = None
+    """What tightening gained; None if it was not asked for."""
+    stored: StoredDose | None = None
+    """The new plan's dose as rtdose.dcm will hold it."""
+    anonymous: bool = False
+    """Whether the patient's name and ID must stay out of all that is not DICOM."""

@@ -1,0 +1,75 @@
+"""One dose, scored on every structure and goal."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dicom_io import Grid
+from pipeline.evaluation.dvh import Dvh
+from pipeline.evaluation.indices import Indices
+from pipeline.evaluation.verdict import Verdict
+from pipeline.structures import ContourRegion
+
+
+@dataclass(frozen=True)
+class ScenarioScore:
+    name: str
+    dvhs: dict[str, Dvh]
+    verdicts: tuple[Verdict, ...]
+
+
+@dataclass(frozen=True)
+class ScoredPlan:
+    label: str
+    grid: Grid
+    dose_gy: NDArray[np.float32]
+    dvhs: dict[str, Dvh]
+    """By structure name, for every structure with a volume."""
+    verdicts: tuple[Verdict, ...]
+    effective: bool | None = False
+    """Whether the dose is RBE-weighted; None if its source does not say."""
+    notes: tuple[str, ...] = ()
+    """What was summed, scaled or idealised, as full sentences."""
+    stored: dict[str, dict[str, float | None]] = field(default_factory=dict)
+    """The planning system's own figures by structure name, with the keys of `statistics`."""
+    indices: Indices = field(default_factory=Indices)
+    scenarios: tuple[ScenarioScore, ...] = ()
+    """If there are any, the nominal one comes first."""
+    robust: bool = False
+    """Whether the goals were asked to hold in every scenario. `verdicts` then holds the worst
+    case of each goal that is not exempt."""
+
+    def worst_case(self, goal: int) -> tuple[str, Verdict]:
+        """The scenario's name and its verdict, for the goal at that place."""
+        return worst_case(self.scenarios, goal)
+
+    @property
+    def status(self) -> str:
+        if not self.verdicts:
+            return "no goals"
+        return "met" if all(verdict.met for verdict in self.verdicts) else "missed"
+
+
+def worst_case(scenarios: Sequence[ScenarioScore], goal: int) -> tuple[str, Verdict]:
+    cases = ((scenario.name, scenario.verdicts[goal]) for scenario in scenarios)
+    return min(cases, key=lambda case: (case[1].margin, case[1].spare_gy))
+
+
+def highest_dose_gy(plans: Sequence[ScoredPlan]) -> float:
+    return max((dvh.max_gy for plan in plans for dvh in plan.dvhs.values()), default=0.0)
+
+
+def uncovered_warning(
+    name: str, region: ContourRegion, grid_name: str, dvh: Dvh | None = None
+) -> str:
+    """Empty if the whole structure is inside the grid."""
+    if region.covered_share == 1:
+        return ""
+    outside = 100 * (1 - region.covered_share)
+    share = f"{outside:.1f}%" if outside >= 0.05 else "Under 0.1%"
+    warning = f"{share} of {name} is outside {grid_name}. That part counts as 0 Gy."
+    if dvh is not None and region.covered_share > 0.001 and outside >= 1:
+        warning += f" The part inside has a mean of {dvh.mean_gy / region.covered_share:.3g} Gy."
+    return warning

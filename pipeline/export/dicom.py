@@ -1,0 +1,84 @@
+"""rtdose.dcm, rtplan.dcm and the dose of each beam."""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from dicom_io import DvhCurve, Warn, new_uid, quantise, write_dose_file, write_ion_plan, write_plan
+from pipeline.core import Influence, Workers, full_dose
+from pipeline.evaluation import Dvh, Findings
+from pipeline.export.ion_beams import ion_beams
+from pipeline.structures import Anatomy
+
+_DVH_BINS = 1000
+
+
+def write_dicom(
+    folder: Path,
+    patient: Anatomy,
+    findings: Findings,
+    influence: Influence,
+    workers: Workers,
+    beam_doses: bool,
+    warn: Warn,
+) -> None:
+    assert findings.solution is not None and findings.stored is not None
+    plan, plan_uid = findings.plans[0], new_uid()
+    spots, weights, fractions = influence.spots, findings.solution.weights, findings.fractions
+    missed = sum(not verdict.met for verdict in plan.verdicts)
+    description = f"DVSF, {missed} of {len(plan.verdicts)} goals missed" if missed else "DVSF"
+    beams = ion_beams(spots, weights, fractions or 1)
+    position = patient.ct.patient_position if patient.ct else ""
+    if spots and beams:
+        position = position or spots.patient_position
+        write = partial(write_ion_plan, fractions=fractions or 1, beams=beams)
+    else:
+        write = partial(write_plan, fractions=fractions)
+    write(
+        folder / "rtplan.dcm",
+        uid=plan_uid,
+        study=findings.study,
+        structure_set_uid=patient.structure_set.uid,
+        patient_position=position,
+        description=description,
+    )
+    write_dose_of_plan = partial(
+        write_dose_file,
+        grid=plan.grid,
+        study=findings.study,
+        plan_uid=plan_uid,
+        structure_set_uid=patient.structure_set.uid,
+        description=description,
+        dose_type="PHYSICAL" if influence.rbe is None else "EFFECTIVE",
+        of_ion_plan=bool(beams),
+    )
+    # A round width, such that the bins just cover the highest dose.
+    bin_width_gy = float(f"{1.1 * (float(plan.dose_gy.max()) or 1) / _DVH_BINS:.2g}")
+    dvhs = [
+        _curve(structure.roi.number, plan.dvhs[structure.name], bin_width_gy)
+        for structure in patient.structures
+        if structure.name in plan.dvhs
+    ]
+    write_dose_of_plan(folder / "rtdose.dcm", stored=findings.stored, dvhs=dvhs)
+    if beam_doses and spots and beams:
+        for beam in beams:
+            own = np.where(spots.beam_index == beam.number - 1, weights, 0)
+            dose_gy = full_dose(influence.matrix, own, workers).reshape(plan.grid.shape_zyx)
+            write_dose_of_plan(
+                folder / f"rtdose_beam{beam.number}.dcm",
+                stored=quantise(dose_gy),
+                dvhs=(),
+                beam_number=beam.number,
+            )
+    elif beam_doses:
+        warn(
+            "No dose per beam was written, because rtplan.dcm has no beams to refer to. That "
+            "takes beamlets with the energy and position of each ion spot, and a weight above 0."
+        )
+
+
+def _curve(roi_number: int, dvh: Dvh, bin_width_gy: float) -> DvhCurve:
+    levels_gy = bin_width_gy * np.arange(int(dvh.max_gy / bin_width_gy) + 2, dtype=np.float64)
+    volumes_cc = dvh.volumes_cc_at(levels_gy)
+    return DvhCurve(roi_number, bin_width_gy, volumes_cc, dvh.min_gy, dvh.max_gy, dvh.mean_gy)

@@ -1,0 +1,84 @@
+"""Filling a results folder whole or not at all, and never over an input."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from dicom_io import RECORD, STAGING_PREFIX, InputError
+
+
+def files_in(folder: Path) -> list[str]:
+    return sorted(
+        path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()
+    )
+
+
+def check_writable(out: Path, names: Collection[str], inputs: Collection[Path]) -> None:
+    """Refuse now what would otherwise fail, or destroy an input, after the long work."""
+    existing = next(folder for folder in (out, *out.absolute().parents) if folder.exists())
+    if not existing.is_dir():
+        raise InputError(f"{existing}: this is a file, not a folder. Choose another --out.")
+    if not os.access(existing, os.W_OK | os.X_OK):
+        raise InputError(f"{existing}: this folder is read-only. Choose another with --out.")
+    replaced = {(out / name).resolve() for name in names}
+    for path in inputs:
+        if path.is_dir() and out.resolve().is_relative_to(path.resolve()):
+            raise InputError(f"{out}: this is within the input {path}. Choose another --out.")
+        if not replaced.isdisjoint([path.resolve(), *path.resolve().parents]):
+            raise InputError(f"{path}: the results would replace this input. Choose another --out.")
+
+
+@contextmanager
+def staged(out: Path, outdated: Collection[str] = (), record: str = RECORD) -> Iterator[Path]:
+    """Give an empty folder, whose contents move into `out` once all are written.
+
+    `outdated` names earlier results that must go even if nothing replaces them.
+    """
+    missing = [folder for folder in (out, *out.absolute().parents) if not folder.exists()]
+    # A new folder appears in one step, so not even a kill can leave it half filled.
+    staging = (
+        out.absolute().parent if missing else out
+    ) / f"{STAGING_PREFIX}{uuid.uuid4().hex[:8]}"
+    try:
+        (staging / "new").mkdir(parents=True)
+        yield staging / "new"
+        if out.exists():
+            _swap_in(staging, out, outdated, record)
+        else:
+            (staging / "new").replace(out)
+    except OSError as error:
+        raise InputError(
+            f"{out}: cannot write the results ({error.strerror or error}). Close programs that "
+            "have them open, free some space, or choose another --out."
+        ) from error
+    finally:
+        shutil.rmtree(staging / "new", ignore_errors=True)
+        # Only empty folders go: if putting earlier results back failed, they are still in "old".
+        for folder in (staging / "old", staging, *missing):
+            with suppress(OSError):
+                folder.rmdir()
+
+
+def _swap_in(staging: Path, out: Path, outdated: Collection[str], record: str) -> None:
+    # The record leaves first and arrives last, so it never stands beside files of another run.
+    new = sorted(files_in(staging / "new"), key=record.__eq__)
+    old = sorted({*new, *outdated}, key=record.__ne__)
+    (staging / "old").mkdir()
+    moves = [(out / name, staging / "old" / name) for name in old if (out / name).is_file()]
+    moves += [(staging / "new" / name, out / name) for name in new]
+    started = 0
+    try:
+        for source, destination in moves:
+            started += 1
+            destination.parent.mkdir(exist_ok=True)
+            source.replace(destination)
+    except BaseException:
+        for source, destination in reversed(moves[:started]):
+            if not os.path.lexists(source):
+                destination.replace(source)
+        shutil.rmtree(staging / "old", ignore_errors=True)
+        raise
+    shutil.rmtree(staging / "old", ignore_errors=True)

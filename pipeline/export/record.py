@@ -1,0 +1,143 @@
+"""result.json: the figures, and what is needed to repeat the run."""
+
+import hashlib
+import json
+import platform
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from dicom_io import PRODUCT, RECORD, VERSION
+from pipeline.core import Influence, Solution
+from pipeline.evaluation import RESEARCH_ONLY, Findings, ScoredPlan, Verdict, dose_unit, statistics
+from pipeline.export.folder import files_in
+
+FORMAT = 1
+_LIBRARIES = ("numpy", "scipy", "numba", "pydicom")
+
+
+def write_record(
+    folder: Path,
+    findings: Findings,
+    warnings: Sequence[str],
+    seconds: Mapping[str, float],
+    provenance: Mapping[str, Any],
+    staying: Sequence[str],
+) -> None:
+    """Write it last: it lists the other files in `folder`, and those `staying` beside them."""
+    solution = findings.solution
+    conflicts = solution.distinct_conflicts if solution else []
+    verdicts = {verdict.goal: verdict for verdict in findings.plans[0].verdicts}
+    record = {
+        "format": FORMAT,
+        "notice": RESEARCH_ONLY,
+        "status": findings.plans[0].status,
+        "plans": [_plan(plan) for plan in findings.plans],
+        "conflicts": [[_goal(verdicts[goal]) for goal in each.goals] for each in conflicts],
+        "conflict_notes": [
+            {
+                "finding": "impossible" if each.proof else "no plan found",
+                "proof": each.proof or None,
+                "minimal": each.minimal,
+            }
+            for each in conflicts
+        ],
+        "gamma": [
+            {
+                "plans": [each.plan.label, each.reference.label],
+                "criteria": gamma.criteria,
+                "pass_percent": gamma.pass_percent,
+                "uncovered_percent": gamma.uncovered_percent,
+            }
+            for each in findings.comparisons
+            for gamma in each.gammas
+        ],
+        "tightening": None if findings.gains is None else [asdict(gain) for gain in findings.gains],
+        "solver": _solver(solution) if solution else None,
+        "names": {typed: structure.name for typed, structure in findings.named.items()},
+        "prescribed_gy": findings.targets_gy,
+        "fractions": findings.fractions,
+        "warnings": list(warnings),
+        "seconds": {stage: round(value, 4) for stage, value in seconds.items()},
+        "versions": {
+            PRODUCT: VERSION,
+            "python": platform.python_version(),
+            **{name: metadata.version(name) for name in _LIBRARIES},
+        },
+        **provenance,
+        "files": [*files_in(folder), *staying],
+    }
+    text = json.dumps(record, indent=2, allow_nan=False)
+    (folder / RECORD).write_text(text + "\n", encoding="utf-8")
+
+
+def _plan(plan: ScoredPlan) -> dict[str, Any]:
+    return {
+        "label": plan.label,
+        "goals": [
+            _goal(verdict) | _worst_case(plan, place) for place, verdict in enumerate(plan.verdicts)
+        ],
+        "structures": {name: statistics(dvh) for name, dvh in plan.dvhs.items()},
+        "indices": asdict(plan.indices),
+        "stored": plan.stored,
+        "rbe_weighted": plan.effective,
+        "dose_unit": dose_unit(plan),
+        "robust": plan.robust,
+        "scenarios": [
+            {
+                "name": scenario.name,
+                "goals": [_goal(verdict) for verdict in scenario.verdicts],
+                "structures": {name: statistics(dvh) for name, dvh in scenario.dvhs.items()},
+            }
+            for scenario in plan.scenarios
+        ],
+        "notes": list(plan.notes),
+    }
+
+
+def _worst_case(plan: ScoredPlan, place: int) -> dict[str, Any]:
+    if not plan.scenarios:
+        return {}
+    name, worst = plan.worst_case(place)
+    return {
+        "robust": plan.robust and worst.goal.robust,
+        "nominal": plan.scenarios[0].verdicts[place].achieved,
+        "worst_case": {"scenario": name, "achieved": worst.achieved, "met": worst.met},
+    }
+
+
+def _goal(verdict: Verdict) -> dict[str, Any]:
+    return {
+        "structure": verdict.goal.structure,
+        "goal": verdict.goal.text,
+        "priority": verdict.goal.priority,
+        "achieved": verdict.achieved,
+        "margin": verdict.margin,
+        "unit": verdict.goal.unit,
+        "met": verdict.met,
+    }
+
+
+def _solver(solution: Solution) -> dict[str, Any]:
+    return {
+        "name": solution.solver,
+        "cycles": solution.cycles,
+        "stop": solution.stop.name.lower(),
+        "stopped_early": solution.stop.early,
+    }
+
+
+def beamlets_identity(influence: Influence) -> dict[str, Any]:
+    digest = hashlib.sha256()
+    for array in influence.matrix.arrays:
+        digest.update(array.data)
+    return {
+        "file": Path(influence.source).name,
+        "kind": influence.kind,
+        "count": influence.matrix.column_count,
+        "nonzeros": len(influence.matrix.values),
+        "rbe": influence.rbe,
+        "matrix_sha256": digest.hexdigest(),
+    }

@@ -1,0 +1,6 @@
+"""From TOML or a sheet to a `Prescription`, and back."""
+
+from pipeline.prescription.document import prescription_from
+from pipeline.prescription.files import PRESCRIPTION, read_prescription, usual_prescription
+from pipeline.prescription.wording import echo_goal, parse_goal, word_goal
+from pipeline.prescription.writing import prescription_text, toml_key

@@ -1,0 +1,47 @@
+"""A prescription as TOML that a person can edit."""
+
+import json
+import re
+
+from pipeline.core import Goal, Prescription
+from pipeline.prescription.document import FORMAT
+
+
+def toml_key(name: str) -> str:
+    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _quoted(name)
+
+
+def prescription_text(prescription: Prescription, comment: str) -> str:
+    """The goals and what they rest on. Beams and solver parameters are left out."""
+    lines = [f"# {' '.join(comment.split())}", f"format = {FORMAT}"]
+    if prescription.fractions:
+        lines.append(f"fractions = {prescription.fractions}")
+    if prescription.rbe:
+        lines.append(f"rbe = {prescription.rbe}")
+    if prescription.prescribed_gy:
+        doses = (
+            f'{toml_key(name)} = "{gy:.10g} Gy"' for name, gy in prescription.prescribed_gy.items()
+        )
+        lines.append(f"prescribed = {{ {', '.join(doses)} }}")
+    if prescription.aliases:
+        lines += ["", "[aliases]"]
+        for name, others in prescription.aliases.items():
+            lines.append(f"{toml_key(name)} = [{', '.join(map(_quoted, others))}]")
+    lines += ["", "[goals]"]
+    for name in dict.fromkeys(goal.structure for goal in prescription.goals):
+        own = (f"    {_entry(goal)}," for goal in prescription.goals if goal.structure == name)
+        lines += [f"{toml_key(name)} = [", *own, "]"]
+    return "\n".join(lines) + "\n"
+
+
+def _entry(goal: Goal) -> str:
+    extras = [f"priority = {goal.priority}"] * bool(goal.priority) + ["robust = false"] * (
+        not goal.robust
+    )
+    return (
+        f"{{ goal = {', '.join([_quoted(goal.text), *extras])} }}" if extras else _quoted(goal.text)
+    )
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -1,0 +1,86 @@
+"""The page: one template per section, filled from the findings."""
+
+from collections.abc import Mapping, Sequence
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+
+from pipeline.evaluation import (
+    CUTOFF,
+    RESEARCH_ONLY,
+    Findings,
+    difference_unit,
+    dose_unit,
+    highest_dose_gy,
+    plan_title,
+    shared_unit,
+    statistics,
+)
+from pipeline.prescription import echo_goal
+from pipeline.report import maps, robustness, wording
+from pipeline.report.colours import Ink
+from pipeline.report.convergence_chart import convergence_chart
+from pipeline.report.dvh_chart import dvh_readout
+from pipeline.report.figures import inline_svg
+from pipeline.report.scene import Scene
+from pipeline.report.slices import WINDOW_HU, Slice
+from pipeline.report.viewer import build_stacks
+
+MOST_BYTES = 9_500_000
+_STATISTICS = ("Dmin", "D98%", "D95%", "D50%", "Dmean", "D2%", "D0.03cc", "Dmax")
+_SLICES_GO_HERE = "<!-- slices -->"
+
+
+def render_page(
+    findings: Findings,
+    inks: Mapping[str, Ink],
+    dvh_svg: Markup,
+    scene: Scene,
+    focus_slices: Sequence[Slice],
+    warnings: Sequence[str],
+) -> str:
+    environment = Environment(
+        loader=PackageLoader("pipeline.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    convergence = convergence_chart(findings, inks)
+    context = {
+        "findings": findings,
+        "warnings": warnings,
+        "plan": findings.plans[0],
+        "several": len(findings.plans) > 1,
+        "patient": "" if findings.anonymous else _patient(findings),
+        "research_only": RESEARCH_ONLY,
+        "wording": wording,
+        "echo_goal": echo_goal,
+        **{each.__name__: each for each in (difference_unit, dose_unit, plan_title, shared_unit)},
+        "robustness": robustness,
+        "maps": maps,
+        "inks": inks,
+        "dvh_svg": dvh_svg,
+        "dvh_readout": dvh_readout(findings, inks),
+        "convergence_svg": inline_svg(convergence) if convergence else "",
+        "scene": scene,
+        "window_hu": WINDOW_HU,
+        "cutoff_percent": 100 * CUTOFF,
+        "statistics": statistics,
+        "statistic_names": _STATISTICS,
+        "decimals": 2 if highest_dose_gy(findings.plans) >= 10 else 3,
+    }
+    # The slices get the room that the rest of the page leaves.
+    page = environment.get_template("page.html").render(context)
+    budget_bytes = MOST_BYTES - len(page.encode(errors="replace"))
+    numbers = {name: number for number, name in enumerate(inks)}
+    stacks = build_stacks(findings, scene, focus_slices, numbers, budget_bytes)
+    slices = environment.get_template("slices.html").render(context, stacks=stacks)
+    return page.replace(_SLICES_GO_HERE, slices, 1)
+
+
+def _patient(findings: Findings) -> str:
+    attributes = findings.study.attributes
+    name = " ".join(attributes.get("PatientName", "").replace("^", " ").split())
+    identifier = attributes.get("PatientID", "")
+    return " · ".join(part for part in (name, identifier and f"ID {identifier}") if part)

@@ -1,0 +1,95 @@
+"""The verdicts and the goal table as plain text."""
+
+from collections.abc import Sequence
+
+from pipeline.evaluation import RESEARCH_ONLY, Findings, ScoredPlan, dose_unit, statistics
+from pipeline.prescription import echo_goal
+from pipeline.report import robustness, wording
+
+_STATISTICS = ("D95%", "Dmean", "D2%")
+
+
+def goal_table(findings: Findings) -> str:
+    """With no goals, a few statistics stand in. The text has no final newline."""
+    plans, first = findings.plans, findings.plans[0]
+    lines = [f"{plan.label}: {wording.verdict_line(plan)}." for plan in plans if plan.verdicts]
+    lines += robustness.scope_lines(plans)
+    if findings.solution:
+        lines.append(wording.stop_line(findings.solution))
+    blocks = [lines or ["No goals were set."]]
+    blocks.append(_goals(plans) if first.verdicts else _statistics(plans))
+    blocks.append(_worst_cases(first))
+    for note in wording.conflict_notes(findings.solution, first):
+        blocks.append([note.sentence, *(f"  {goal}" for goal in note.goals), note.nearest])
+    blocks += [_gains(findings), _gammas(findings)]
+    blocks.append([f"{plan.label}: {note}" for plan in plans for note in plan.notes])
+    return "\n\n".join("\n".join(block) for block in [*blocks, [RESEARCH_ONLY]] if block)
+
+
+def _goals(plans: Sequence[ScoredPlan]) -> list[str]:
+    plans = [plan for plan in plans if plan.verdicts]
+    alone = len(plans) == 1
+    header = ["Structure", "Asked"]
+    for plan in plans:
+        title = robustness.column_title(plan, plans[0], alone)
+        header += [title, "Margin", "Result"] if alone else [title, ""]
+    cells = [header]
+    for rows in wording.goal_rows_across(plans):
+        goal = rows[0].goal
+        cells.append([goal.structure, echo_goal(goal) + robustness.exempt_mark(goal, plans[0])])
+        for row in rows:
+            margin = [row.margin] if alone else []
+            cells[-1] += [row.achieved, *margin, "met" if row.met else "MISSED"]
+    return _aligned(cells, "<<" + (">><" if alone else "><" * len(plans)))
+
+
+def _worst_cases(plan: ScoredPlan) -> list[str]:
+    cells = [["Structure", "Asked", "Nominal", "Worst case", "Scenario", "There", "Holds in"]]
+    for case in robustness.worst_cases(plan):
+        goal = case.worst.goal
+        asked = goal.structure, echo_goal(goal) + robustness.exempt_mark(goal, plan)
+        reached = case.nominal.achieved, case.worst.achieved, case.scenario
+        result = "holds" if case.worst.met else "FAILS"
+        cells.append([*asked, *reached, result, f"{case.holds_in} of {len(plan.scenarios)}"])
+    title = f"{plan.label} in {len(plan.scenarios)} scenarios:"
+    return [title, *_aligned(cells, "<<>><<>")] if cells[1:] else []
+
+
+def _statistics(plans: Sequence[ScoredPlan]) -> list[str]:
+    cells = [["Structure", "Plan", "Volume (cc)", *_STATISTICS, ""]]
+    for name in plans[0].dvhs:
+        for plan in (plan for plan in plans if name in plan.dvhs):
+            values = statistics(plan.dvhs[name])
+            figures = [f"{values[key]:.2f}" for key in ("volume_cc", *_STATISTICS)]
+            cells.append([name if plan is plans[0] else "", plan.label, *figures, dose_unit(plan)])
+    return _aligned(cells, "<<>>>><") if plans[0].dvhs else []
+
+
+def _gains(findings: Findings) -> list[str]:
+    if not findings.gains:
+        return [] if findings.gains is None else [wording.NO_GAIN]
+    unit = dose_unit(findings.plans[0])
+    cells = [["Tightened", "", "Before", "After", "Change"]]
+    for gain in findings.gains:
+        doses = (f"{dose_gy:.2f} {unit}" for dose_gy in (gain.before_gy, gain.after_gy))
+        cells.append([gain.structure, gain.metric, *doses, wording.relative_change(gain)])
+    return _aligned(cells, "<<>>>")
+
+
+def _gammas(findings: Findings) -> list[str]:
+    return [
+        f"Gamma {gamma.criteria}, {each.plan.label} against {each.reference.label}: "
+        f"{wording.pass_rate(gamma)}."
+        for each in findings.comparisons
+        for gamma in each.gammas
+    ]
+
+
+def _aligned(cells: list[list[str]], sides: str) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return [
+        "  ".join(
+            f"{cell:{side}{width}}" for cell, side, width in zip(line, sides, widths, strict=True)
+        ).rstrip()
+        for line in cells
+    ]

@@ -1,0 +1,112 @@
+"""The figures and sentences that the page and the terminal share."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from pipeline.core import Conflict, Goal, Solution
+from pipeline.evaluation import Gain, Gamma, ScoredPlan, Verdict, dose_unit, goal_unit
+
+NO_GAIN = "Tightening lowered no dose."
+_USUAL_DECIMALS, _MOST_DECIMALS = 2, 15
+
+
+@dataclass(frozen=True)
+class GoalRow:
+    number: int
+    goal: Goal
+    achieved: str
+    margin: str
+    met: bool
+
+
+@dataclass(frozen=True)
+class ConflictNote:
+    sentence: str
+    goals: tuple[Goal, ...]
+    nearest: str
+
+
+def goal_rows(plan: ScoredPlan) -> list[GoalRow]:
+    return [goal_row(number, verdict, plan) for number, verdict in enumerate(plan.verdicts, 1)]
+
+
+def goal_rows_across(plans: Sequence[ScoredPlan]) -> list[tuple[GoalRow, ...]]:
+    """For each goal, its row in each plan."""
+    return list(zip(*map(goal_rows, plans), strict=True))
+
+
+def pass_rate(gamma: Gamma) -> str:
+    percent = gamma.pass_percent
+    # 100% is kept for when every point passes.
+    shown = percent if percent is None or percent == 100 else min(percent, 99.9)
+    rate = "no points to compare" if shown is None else f"{shown:.1f}% pass"
+    if not gamma.uncovered_percent:
+        return rate
+    return f"{rate} ({math.ceil(10 * gamma.uncovered_percent) / 10:g}% not covered, left out)"
+
+
+def relative_change(gain: Gain) -> str:
+    return f"{gain.after_gy / gain.before_gy - 1:+z.1%}" if gain.before_gy else ""
+
+
+def figure(value: float | None, decimals: int, sign: str = "") -> str:
+    """For the page, with a true minus sign."""
+    return "–" if value is None else f"{value:{sign}z.{decimals}f}".replace("-", "−")
+
+
+def verdict_line(plan: ScoredPlan) -> str:
+    count, missed = len(plan.verdicts), sum(not verdict.met for verdict in plan.verdicts)
+    if count == 0:
+        return "No goals were set"
+    if count == 1:
+        return "The goal is missed" if missed else "The goal is met"
+    if missed:
+        return f"{missed} of {count} goals {'is' if missed == 1 else 'are'} missed"
+    return f"All {count} goals are met"
+
+
+def stop_line(solution: Solution) -> str:
+    stopped = "stopped early" if solution.stop.early else "stopped"
+    cycles = f"{solution.cycles} cycle{'' if solution.cycles == 1 else 's'}"
+    return f"The {solution.solver} solver {stopped} after {cycles}: {solution.stop.value}."
+
+
+def conflict_notes(solution: Solution | None, plan: ScoredPlan) -> list[ConflictNote]:
+    rows = {row.goal: row for row in goal_rows(plan)}
+    notes = []
+    for conflict in solution.distinct_conflicts if solution else ():
+        missed = (rows[goal] for goal in conflict.goals if not rows[goal].met)
+        nearest = (
+            f"The nearest value reached is {row.achieved}, for {row.goal}." for row in missed
+        )
+        sentence = _conflict_sentence(conflict, dose_unit(plan))
+        notes.append(ConflictNote(sentence, conflict.goals, " ".join(nearest)))
+    return notes
+
+
+def _conflict_sentence(conflict: Conflict, unit: str) -> str:
+    goals = "this goal" if len(conflict.goals) == 1 else "these goals together"
+    if conflict.proof:
+        # The solver words its proofs without knowing whether the dose is RBE-weighted.
+        proof = re.sub(r"(?<=\d )Gy\b(?!\()", unit, conflict.proof.rstrip("."))
+        return f"It is impossible to meet {goals}: {proof}."
+    doubt = "" if conflict.minimal else " Some of those listed may play no part."
+    return f"No plan found that meets {goals}, though one may exist.{doubt}"
+
+
+def goal_row(number: int, verdict: Verdict, plan: ScoredPlan) -> GoalRow:
+    goal, decimals = verdict.goal, _decimals(verdict)
+    unit = goal.unit if goal.unit == "%" else f" {goal_unit(goal, plan)}"
+    margin = f"{'+' if verdict.met else '-'}{abs(verdict.margin):.{decimals}f}{unit}"
+    return GoalRow(number, goal, f"{verdict.achieved:.{decimals}f}{unit}", margin, verdict.met)
+
+
+def _decimals(verdict: Verdict) -> int:
+    """Enough that the rounded figures tell the same story as the verdict."""
+    for decimals in range(_USUAL_DECIMALS, _MOST_DECIMALS):
+        shown = Verdict(verdict.goal, round(verdict.achieved, decimals), verdict.spare_gy)
+        if shown.met == verdict.met and (verdict.met or round(verdict.margin, decimals) < 0):
+            return decimals
+    return _MOST_DECIMALS

@@ -1,0 +1,8 @@
+"""From a dose operator, regions and goals to weights. Arrays only: no files."""
+
+from pipeline.solver.choose import find_weights
+from pipeline.solver.least_squares import solve_least_squares
+from pipeline.solver.options import SOLVERS, SolverOptions
+from pipeline.solver.posing import pose
+from pipeline.solver.problem import Problem
+from pipeline.solver.reach import check_reach

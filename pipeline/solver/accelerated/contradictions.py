@@ -1,0 +1,81 @@
+"""Goals that no dose at all could meet together, found without solving."""
+
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+
+from pipeline.core import Goal, Metric
+from pipeline.solver.problem import Problem
+from pipeline.structures import Region
+
+# Guards a proof against rounding in the volumes.
+_SAFETY = 1e-3
+
+
+def contradictions(problem: Problem) -> Iterator[tuple[tuple[int, ...], str]]:
+    """Each group, as places in the prescription, with its proof."""
+    lowers, uppers = [], []
+    for place, goal in enumerate(problem.prescription.goals):
+        region = problem.regions[goal.structure]
+        if goal.upper:
+            uppers.append((place, goal, region))
+        elif goal.dose_gy > 0:
+            inside_cc = problem.voxel_cc * float(region.voxels[1].sum(dtype=np.float64))
+            if goal.metric is not Metric.MEAN and _hot_cc(goal, region) > inside_cc * (1 + _SAFETY):
+                yield (place,), f"only {inside_cc:.3g} cc of {goal.structure} is in the dose grid"
+            else:
+                lowers.append((place, goal, region))
+    for (first, lower, hot), (second, upper, cold) in product(lowers, uppers):
+        if lower.dose_gy > upper.dose_gy:
+            proof = (
+                _within(lower, upper, hot)
+                if hot is cold
+                else _across(lower, hot, upper, cold, problem)
+            )
+            if proof:
+                yield (first, second), proof
+
+
+def _hot_cc(goal: Goal, region: Region) -> float:
+    return goal.hot_fraction(region.volume_cc) * region.volume_cc
+
+
+def _within(lower: Goal, upper: Goal, region: Region) -> str:
+    needed, allowed = (goal.hot_fraction(region.volume_cc) for goal in (lower, upper))
+    name, low_gy, high_gy = lower.structure, lower.dose_gy, upper.dose_gy
+    if lower.metric is Metric.MEAN:
+        if upper.metric in (Metric.MEAN, Metric.MAX):
+            return (
+                f"the mean dose of {name} cannot reach {low_gy:g} Gy and stay under {high_gy:g} Gy"
+            )
+    elif upper.metric is Metric.MEAN:
+        if needed * low_gy > high_gy:
+            return f"the first alone gives {name} a mean of {needed * low_gy:.4g} Gy or more"
+    elif needed > allowed or (
+        needed == allowed and Metric.VOLUME_AT_DOSE not in (lower.metric, upper.metric)
+    ):
+        return (
+            f"{100 * needed:.4g}% of {name} must get {low_gy:g} Gy, but the dose to "
+            f"{100 * allowed:.4g}% of it may not pass {high_gy:g} Gy"
+        )
+    return ""
+
+
+def _across(lower: Goal, hot: Region, upper: Goal, cold: Region, problem: Problem) -> str:
+    if lower.metric is Metric.MEAN:
+        return ""
+    _, in_hot, in_cold = np.intersect1d(hot.voxels[0], cold.voxels[0], True, return_indices=True)
+    shares = np.array([hot.voxels[1][in_hot], cold.voxels[1][in_cold]], dtype=np.float64)
+    # Two parts of one voxel need not meet, unless one of them is the whole voxel.
+    shared_cc = problem.voxel_cc * shares.min(axis=0)[shares.max(axis=0) > 1 - 1e-5].sum()
+    forced_cc = shared_cc * (1 - _SAFETY) - (hot.volume_cc - _hot_cc(lower, hot))
+    allowed_cc = _hot_cc(upper, cold)
+    if upper.metric is Metric.MEAN:
+        allowed_cc = cold.volume_cc * upper.dose_gy / lower.dose_gy
+    if forced_cc <= allowed_cc:
+        return ""
+    return (
+        f"{lower.structure} and {upper.structure} overlap, so at least {forced_cc:.3g} cc of "
+        f"{upper.structure} must get {lower.dose_gy:g} Gy"
+    )

@@ -1,0 +1,60 @@
+"""From beamlets, regions and goals to a `Problem` that is known to make sense."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dicom_io import InputError, Warn
+from pipeline.core import Influence, Workers
+from pipeline.solver.options import SolverOptions
+from pipeline.solver.problem import Problem
+from pipeline.solver.reach import check_reach, warn_if_misplaced
+from pipeline.structures import Case, Region, find_body
+
+
+def pose(
+    beamlets: Influence,
+    case: Case,
+    regions: Mapping[str, Region],
+    options: SolverOptions,
+    workers: Workers,
+    warn: Warn,
+) -> Problem:
+    """`regions` are by the structures' own names."""
+    if options.robust and not beamlets.scenarios:
+        raise InputError(
+            f"{beamlets.source}: --robust needs scenarios, and these beamlets have none. "
+            "Calculate them with `beamlets --scenarios`, or export them from matRad or MCsquare."
+        )
+    body = find_body(case.patient.structures)
+    problem = Problem(
+        operator=beamlets.matrix,
+        prescription=case.prescription,
+        regions={name: regions[structure.name] for name, structure in case.named.items()},
+        voxel_cc=beamlets.grid.voxel_cc,
+        grid=beamlets.grid,
+        body=regions[body.name] if body else None,
+        scenarios=tuple(scenario.matrix for scenario in beamlets.scenarios if options.robust),
+        least_weights=_least_weights(beamlets, case.prescription.fractions, options, warn),
+    )
+    check_reach(problem, beamlets.source, workers)
+    warn_if_misplaced(problem, beamlets.source, workers, warn)
+    return problem
+
+
+def _least_weights(
+    beamlets: Influence, fractions: int | None, options: SolverOptions, warn: Warn
+) -> NDArray[np.float64] | None:
+    least = np.full(beamlets.matrix.column_count, float(options.min_weight))
+    if beamlets.least_weights is not None and beamlets.least_weights.any():
+        if options.solver == "published":
+            warn("The published solver ignores the minimum spot weights that the beamlets give.")
+        else:
+            if fractions is None:
+                warn(
+                    "The beamlets give a minimum spot weight per fraction, but the prescription "
+                    "does not give `fractions`, so one fraction was assumed."
+                )
+            least = np.maximum(least, beamlets.least_weights * (fractions or 1))
+    return least if least.any() else None

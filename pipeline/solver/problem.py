@@ -1,0 +1,56 @@
+"""What a solver is given."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dicom_io import Grid
+from pipeline.core import DoseOperator, Goal, Prescription, Stop, Workers
+from pipeline.evaluation import Verdict, dvh_of, judge
+from pipeline.structures import Region
+
+OnCycle = Callable[[int, str], Stop | None]
+"""Told the cycles done and how the goals stand. Returns a reason to stop, if there is one."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    operator: DoseOperator
+    prescription: Prescription
+    regions: Mapping[str, Region]
+    """By the names in the prescription."""
+    voxel_cc: float
+    grid: Grid | None = None
+    """None if the rows have no places."""
+    body: Region | None = None
+    scenarios: tuple[DoseOperator, ...] = ()
+    """Other operators under which the robust goals must hold too."""
+    least_weights: NDArray[np.float64] | None = None
+    """Each weight must be 0, or at least this."""
+
+    @property
+    def operators(self) -> tuple[DoseOperator, ...]:
+        return self.operator, *self.scenarios
+
+    def cases(self, goal: Goal) -> range:
+        """The places in `operators` under which the goal must hold."""
+        return range(len(self.operators) if goal.robust else 1)
+
+    @cached_property
+    def targets_gy(self) -> dict[str, float]:
+        """The targets that a goal asks dose for, with their prescribed doses."""
+        volumes_cc = {name: region.volume_cc for name, region in self.regions.items()}
+        implied_gy = replace(self.prescription, prescribed_gy={}).targets_gy(volumes_cc)
+        stated_gy = self.prescription.prescribed_gy
+        return {name: stated_gy[name] for name in implied_gy if name in stated_gy} or implied_gy
+
+    def judge(
+        self, goals: Sequence[Goal], dose_gy: NDArray[np.float32], workers: Workers
+    ) -> list[Verdict]:
+        names = list(dict.fromkeys(goal.structure for goal in goals))
+        curves = workers.map(lambda name: dvh_of(self.regions[name], dose_gy), names)
+        dvhs = dict(zip(names, curves, strict=True))
+        return [judge(goal, dvhs[goal.structure]) for goal in goals]

@@ -1,0 +1,45 @@
+"""Whether the beamlets are where the structures are."""
+
+import numpy as np
+
+from dicom_io import InputError, Warn
+from pipeline.core import Workers, full_dose
+from pipeline.solver.problem import Problem
+
+_HIGH_SHARE, _MISPLACED_SHARE = 0.2, 0.25
+
+
+def check_reach(problem: Problem, source: str, workers: Workers) -> None:
+    """`source` names the beamlets."""
+    ones = np.ones(problem.operator.row_count)
+    for goal in problem.prescription.goals:
+        voxels = problem.regions[goal.structure].voxels[0]
+        if not len(voxels):
+            raise InputError(
+                f"{source}: {goal.structure} is wholly outside the beamlets' dose grid, so its "
+                "dose is unknown. Check that the beamlets are this patient's, or enlarge the grid."
+            )
+        needs_dose = not goal.upper and goal.dose_gy > 0
+        if needs_dose and not problem.operator.on_rows(voxels, workers).diagonal(ones).any():
+            raise InputError(
+                f"{source}: no beamlet reaches the target {goal.structure}. Check that the "
+                "beamlets were calculated for this patient and this target."
+            )
+
+
+def warn_if_misplaced(problem: Problem, source: str, workers: Workers, warn: Warn) -> None:
+    """A mirrored, swapped or shifted axis shows as dose beside the target or outside the body."""
+    summed = full_dose(problem.operator, np.ones(problem.operator.column_count), workers)
+    if not summed.any():
+        return
+    high = summed >= _HIGH_SHARE * np.quantile(summed[problem.operator.filled_rows], 0.99)
+    remedy = "Check the position and axis order of the beamlets, and that they are this patient's."
+    for name in problem.targets_gy:
+        voxels, shares = problem.regions[name].voxels
+        if (missed := shares[~high[voxels]].sum() / shares.sum()) > _MISPLACED_SHARE:
+            warn(f"{source}: the summed beamlets miss {missed:.0%} of the target {name}. {remedy}")
+    if problem.body is not None:
+        summed *= high
+        outside = 1 - summed[problem.body.voxels[0]].sum() / summed.sum()
+        if outside > _MISPLACED_SHARE:
+            warn(f"{source}: {outside:.0%} of the summed beamlets lie outside the body. {remedy}")

@@ -1,0 +1,11 @@
+"""From contours to solids, and to voxels and sample points on a dose grid."""
+
+from pipeline.structures.anatomy import Anatomy, read_anatomy
+from pipeline.structures.case import Case, resolve_names
+from pipeline.structures.lattice import fill
+from pipeline.structures.lookup import check_volumes, find_structure, suggest
+from pipeline.structures.points import EDGE, across, join, locate, points_at, strides_of, to_index
+from pipeline.structures.region import ContourRegion, Region, VoxelRegion, rasterize, structure_rows
+from pipeline.structures.shape import Shape, Slab, box_round
+from pipeline.structures.structure import Structure, find_body, find_targets
+from pipeline.structures.voxel_shares import occupancy

@@ -1,0 +1,62 @@
+"""A patient and a prescription that fit each other."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from dicom_io import InputError, Warn
+from pipeline.core import Prescription
+from pipeline.structures.anatomy import Anatomy
+from pipeline.structures.lookup import check_volumes, find_structure, without_absent
+from pipeline.structures.structure import Structure, find_targets
+
+
+@dataclass(frozen=True)
+class Case:
+    patient: Anatomy
+    prescription: Prescription
+    named: dict[str, Structure]
+    """The structure behind each name, keyed as the user typed it."""
+
+    @cached_property
+    def structures(self) -> tuple[Structure, ...]:
+        """The ROIs, then what the prescription makes of them."""
+        return tuple(dict.fromkeys([*self.patient.structures, *self.named.values()]))
+
+    @cached_property
+    def targets_gy(self) -> dict[str, float]:
+        """The prescribed dose by the structure's own name."""
+        volumes_cc = {name: each.volume_cc for name, each in self.named.items()}
+        typed_gy = self.prescription.targets_gy(volumes_cc)
+        return {self.named[name].name: dose_gy for name, dose_gy in typed_gy.items()}
+
+    def find(self, name: str) -> Structure:
+        if own := self.named.get(name):
+            return own
+        source, aliases = self.prescription.source, self.prescription.aliases
+        return find_structure(name, self.patient.structures, source, aliases)
+
+    def main_target(self, purpose: str) -> str:
+        """The target with the highest prescribed dose, or else the largest by DICOM type."""
+        if self.targets_gy:
+            return max(self.targets_gy, key=self.targets_gy.__getitem__)
+        if targets := find_targets(self.structures):
+            return max(targets, key=lambda target: target.volume_cc).name
+        raise InputError(
+            f"{self.patient.structure_set.path}: {purpose} needs a target, and no ROI is one. "
+            'Name it in a prescription, as in prescribed = { PTV = "60 Gy" }.'
+        )
+
+
+def resolve_names(
+    patient: Anatomy,
+    prescription: Prescription,
+    warn: Warn,
+    known: Mapping[str, Structure] | None = None,
+) -> Case:
+    """A margin takes a while, so names that are `known` already are not worked out again."""
+    prescription = without_absent(prescription, patient.structures, warn)
+    so_far = Case(patient, prescription, dict(known or {}))
+    named = {name: so_far.find(name) for name in prescription.structure_names}
+    check_volumes(prescription, {name: each.volume_cc for name, each in named.items()})
+    return Case(patient, prescription, named)

@@ -1,0 +1,9 @@
+"""What each command does, as a sequence of stages: plan.py is the place to start."""
+
+from pipeline.workflows.beamlets import run_beamlets
+from pipeline.workflows.cohort.run import run_cohort
+from pipeline.workflows.compare import run_compare
+from pipeline.workflows.example.generate import write_example
+from pipeline.workflows.inspect import describe
+from pipeline.workflows.plan import run_plan
+from pipeline.workflows.request import BeamletsRequest, PlanRequest, Request

@@ -1,0 +1,110 @@
+"""The example's DICOM files, with the same UIDs and dates on every run."""
+
+import uuid
+from pathlib import Path
+
+import pydicom
+from numpy.typing import NDArray
+
+from dicom_io import (
+    Grid,
+    Study,
+    quantise,
+    save,
+    write_ct,
+    write_dose_file,
+    write_plan,
+    write_structure_set,
+)
+from pipeline.workflows.example.anatomy import build_head
+from pipeline.workflows.example.contours import outline
+from pipeline.workflows.example.hounsfield import scan
+
+_DATE, _TIME = "20000101", "120000"
+_REFERENCE_LABEL = "Least squares"
+_REFERENCE_COMMENT = "Synthetic; plain weighted least-squares optimiser"
+
+
+def _uid(name: str) -> str:
+    return f"2.25.{uuid.uuid5(uuid.NAMESPACE_OID, f'dvsf-pipeline example 1 {name}').int}"
+
+
+_STUDY = Study(
+    _uid("frame"),
+    {
+        "PatientName": "Synthetic^Skull base",
+        "PatientID": "DVSF-EXAMPLE",
+        "PatientSex": "O",
+        "StudyInstanceUID": _uid("study"),
+        "StudyID": "1",
+        "StudyDate": _DATE,
+        "StudyTime": _TIME,
+        "StudyDescription": "Synthetic clival chordoma, not a real person",
+    },
+)
+
+
+def write_anatomy(folder: Path) -> None:
+    head = build_head()
+    (folder / "ct").mkdir()
+    ct = write_ct(
+        folder / "ct",
+        volume=scan(head),
+        study=_STUDY,
+        series_uid=_uid("ct"),
+        description="Synthetic head",
+    )
+    for image in ct.slices:
+        _amend(image.path)
+    path = folder / "rtstruct.dcm"
+    write_structure_set(
+        path, uid=_uid("structures"), study=_STUDY, ct=ct, rois=outline(head), label="Synthetic"
+    )
+    _amend(path, SeriesInstanceUID=_uid("structure series"), SeriesDescription="Synthetic head")
+
+
+def write_reference(folder: Path, dose_gy: NDArray, grid: Grid, fractions: int | None) -> None:
+    folder.mkdir()
+    plan, dose = folder / "rtplan.dcm", folder / "rtdose.dcm"
+    write_plan(
+        plan,
+        uid=_uid("plan"),
+        study=_STUDY,
+        structure_set_uid=_uid("structures"),
+        fractions=fractions,
+        patient_position="HFS",
+        description=_REFERENCE_COMMENT,
+    )
+    _amend(
+        plan,
+        SeriesInstanceUID=_uid("plan series"),
+        SeriesDescription=_REFERENCE_LABEL,
+        RTPlanLabel=_REFERENCE_LABEL,
+    )
+    write_dose_file(
+        dose,
+        stored=quantise(dose_gy.reshape(grid.shape_zyx)),
+        grid=grid,
+        study=_STUDY,
+        plan_uid=_uid("plan"),
+        structure_set_uid=_uid("structures"),
+        dvhs=(),
+        description=_REFERENCE_COMMENT,
+    )
+    _amend(
+        dose,
+        SOPInstanceUID=_uid("dose"),
+        SeriesInstanceUID=_uid("dose series"),
+        SeriesDescription=_REFERENCE_LABEL,
+    )
+
+
+def _amend(path: Path, **attributes: str) -> None:
+    """Set attributes in a written file, and replace the moment of writing by a fixed one."""
+    dataset = pydicom.dcmread(path)
+    for keyword, value in attributes.items():
+        setattr(dataset, keyword, value)
+    for element in dataset:
+        if element.VR in ("DA", "TM") and element.value:
+            element.value = _DATE if element.VR == "DA" else _TIME
+    save(dataset, path)

@@ -1,0 +1,1 @@
+"""The doses that a plan is compared with, each as the dose of a whole course."""

@@ -1,0 +1,130 @@
+"""Filling the results folder of `plan` and of `compare`."""
+
+import shutil
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from dicom_io import RECORD, own_files
+from pipeline.core import Influence, Progress, Workers
+from pipeline.evaluation import Findings
+from pipeline.export import (
+    Scrubber,
+    beamlets_identity,
+    staged,
+    write_dicom,
+    write_missed_regions,
+    write_record,
+    write_tables,
+    write_weights,
+)
+from pipeline.prescription import prescription_text
+from pipeline.report import write_report
+from pipeline.workflows.inputs import Inputs
+from pipeline.workflows.request import PlanRequest, Request
+
+REPORT_NAMES = ("report.html", "dvh.csv", "dvh.png", "figures", "tables", RECORD)
+_PLAN_NAMES = ("rtdose.dcm", "rtplan.dcm", "rtstruct.dcm", "weights.csv", *REPORT_NAMES)
+_BEAM_DOSES = tuple(f"rtdose_beam{number}.dcm" for number in range(1, 361))
+_DERIVED_GOALS = "prescription_from_reference.toml"
+_PLAN_COPIES = {"report.html": "plan_report.html", RECORD: "plan_result.json"}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """As it was written: without the patient's name, if that was asked for."""
+
+    findings: Findings
+    warnings: tuple[str, ...]
+
+
+def plan_names(request: PlanRequest) -> list[str]:
+    """What a plan may write."""
+    derived = [_DERIVED_GOALS] * request.goals_from_reference
+    return [*_PLAN_NAMES, *derived, *_BEAM_DOSES * request.beam_doses]
+
+
+def write_plan_results(
+    request: PlanRequest,
+    inputs: Inputs,
+    beamlets: Influence,
+    findings: Findings,
+    workers: Workers,
+    progress: Progress,
+) -> Outcome:
+    assert findings.solution is not None
+    patient, warn, derived = inputs.case.patient, progress.warn, request.goals_from_reference
+    # The derived prescription is there to be edited, and an earlier result may be today's input.
+    out, kept = request.out_dir, {path.resolve() for path in inputs.paths}
+    outdated = [n for n in own_files(out) - {_DERIVED_GOALS} if (out / n).resolve() not in kept]
+    with staged(out, outdated) as folder:
+        with progress.stage("export", "Writing the DICOM files"):
+            write_dicom(folder, patient, findings, beamlets, workers, request.beam_doses, warn)
+            write_missed_regions(folder, patient, findings, warn)
+            names = list(beamlets.names)
+            if request.anonymous:
+                names = Scrubber(patient.study, request.patient_dir)(names)
+            write_weights(folder / "weights.csv", findings.solution.weights, beamlets, names)
+            if derived:
+                comment = "Goals read off the reference dose. Edit at will."
+                text = prescription_text(inputs.case.prescription, comment)
+                (folder / _DERIVED_GOALS).write_text(text, encoding="utf-8")
+            more_options = {"threads": workers.count, "goals_from_reference": derived}
+            more: dict[str, Any] = {
+                "options": asdict(request.options) | more_options,
+                "inputs": {"beamlets": beamlets_identity(beamlets)},
+            }
+        return _write_findings(folder, request, inputs, findings, progress, more)
+
+
+def write_comparison(
+    request: Request, inputs: Inputs, findings: Findings, progress: Progress
+) -> Outcome:
+    """A plan that was written here stays, and stays on record as not being input."""
+    earlier = own_files(request.out_dir)
+    staying = {name for name in earlier if Path(name).parts[0] not in REPORT_NAMES}
+    with staged(request.out_dir, earlier - staying) as folder:
+        if "weights.csv" in staying and _PLAN_COPIES[RECORD] not in staying:
+            for name, copy in _PLAN_COPIES.items():
+                if (request.out_dir / name).is_file():
+                    shutil.copyfile(request.out_dir / name, folder / copy)
+            progress.warn(
+                "The results folder holds a plan. Its report and record are now "
+                f"{' and '.join(_PLAN_COPIES.values())}; use --out to keep a comparison apart."
+            )
+        return _write_findings(folder, request, inputs, findings, progress, {}, sorted(staying))
+
+
+def _write_findings(
+    folder: Path,
+    request: Request,
+    inputs: Inputs,
+    findings: Findings,
+    progress: Progress,
+    more: Mapping[str, Mapping[str, Any]],
+    staying: Sequence[str] = (),
+) -> Outcome:
+    """The report, its tables and result.json. `more` adds to the record's options and inputs."""
+    identity = {**inputs.identity(), **more.get("inputs", {})}
+    with progress.stage("report", "Writing the report"):
+        ct = inputs.case.patient.ct_for_display(progress.warn)
+        warnings = tuple(progress.warnings)
+        if request.anonymous:
+            scrub = Scrubber(findings.study, request.patient_dir)
+            findings, warnings, identity = (
+                scrub.findings(findings),
+                scrub(warnings),
+                scrub(identity),
+            )
+        write_tables(findings, folder)
+        write_report(findings, folder, ct, warnings)
+    shared = ("relative_gy", "equal_coverage", "anonymous")
+    provenance = {
+        "options": {**{name: getattr(request, name) for name in shared}, **more.get("options", {})},
+        "inputs": identity,
+        **({"cohort": request.stamp} if request.stamp else {}),
+    }
+    seconds = {**progress.seconds, "total": progress.elapsed_s}
+    write_record(folder, findings, warnings, seconds, provenance, staying)
+    return Outcome(findings, warnings)

@@ -1,0 +1,149 @@
+"""cohort.csv and cohort.html, from made-up results."""
+
+import csv
+import json
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from pipeline.core import write_csv
+from pipeline.evaluation import (
+    PatientOutcome,
+    match_plans,
+    paired_differences,
+    population_bands,
+    read_figures,
+)
+from pipeline.evaluation.cohort.statistics import holm, mean_interval, signed_rank_p
+from pipeline.workflows.cohort.summary import write_summary
+
+
+def plan(label, mean_gy, roi, unit, **goal):
+    verdict = {"achieved": mean_gy, "unit": "Gy", "met": mean_gy <= 20}
+    return {
+        "label": label,
+        "dose_unit": unit,
+        "structures": {roi: {"volume_cc": 5.0, "Dmean": mean_gy, "Dmax": 2 * mean_gy, "D2%": None}},
+        "indices": {"targets": {}, "integral_gy_l": None, "inside": ""},
+        "goals": [{"structure": "Cord", "goal": "Dmean <= 20 Gy"} | verdict | goal],
+    }
+
+
+def patient(root, name, means_gy, roi="Cord", unit="Gy", **goal):
+    """Each DVH falls in a straight line to twice its mean. `unit` and `goal` are the first's."""
+    folder = root / name
+    folder.mkdir()
+    (label, first_gy), *others = means_gy.items()
+    plans = [plan(label, first_gy, roi, unit, **goal), *(plan(*each, roi, "Gy") for each in others)]
+    record = {"plans": plans, "names": {"Cord": roi}, "warnings": []}
+    (folder / "result.json").write_text(json.dumps(record), encoding="utf-8")
+    rows = [
+        (label, roi, *point)
+        for label, mean_gy in means_gy.items()
+        for point in ((0, 100), (2 * mean_gy, 0))
+    ]
+    write_csv(folder / "dvh.csv", ("plan", "structure", "dose_gy", "volume_percent"), rows)
+    return PatientOutcome(name, folder)
+
+
+def summarise(folder, outcomes):
+    lines = write_summary(folder, outcomes)
+    with (folder / "cohort.csv").open(encoding="utf-8", newline="") as file:
+        rows = list(csv.DictReader(file))
+    return lines, rows, (folder / "cohort.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("count", [2, 3, 8, 40])
+def test_statistics_agree_with_scipy(count):
+    values = list(np.random.default_rng(count).normal(0.5, 1, count))
+    assert signed_rank_p(values) == pytest.approx(stats.wilcoxon(values, method="exact").pvalue)
+    expected = stats.ttest_1samp(values, 0).confidence_interval()
+    assert mean_interval(values) == pytest.approx(tuple(expected))
+
+
+def test_ties_and_zeros_are_exact():
+    # The ranks are 1.5, 1.5, 3 and 4; three of 16 subsets sum to 1.5 or less.
+    assert signed_rank_p([0, 1, -1, 2, 3]) == 6 / 16
+
+
+def test_nothing_to_test():
+    assert [signed_rank_p(each) for each in ([], [1.0], [0.0, 0.0])] == [None] * 3
+    assert mean_interval([1.0]) is None
+    assert mean_interval([0.0, 0.0]) == (0, 0)
+
+
+def test_holm():
+    assert holm([0.04, None, 0.01, 0.03]) == pytest.approx([0.06, None, 0.03, 0.06])
+
+
+def test_rois_and_references_are_matched_across_patients(tmp_path):
+    outcomes = [
+        patient(tmp_path, "a é#", {"DVSF": 10, "old": 21}, roi="=<b>cord"),
+        patient(tmp_path, "b", {"DVSF": 20, "clinic": 23}),
+        patient(tmp_path, "c", {"DVSF": 30, "clinic": 31}, roi="Myelon"),
+        PatientOutcome("d", tmp_path / "d", failure="<script>no matrix"),
+    ]
+    lines, rows, page = summarise(tmp_path, outcomes)
+    assert lines[:2] == ["3 of 4 patients planned.", "DVSF, Gy: all goals met in 2 of 3."]
+    keys = {(row["patient"], row["plan"], row["structure"], row["metric"]) for row in rows}
+    assert len(keys) == len(rows) == 3 * 2 * 5
+    assert {key[1:3] for key in keys} == {("DVSF", "Cord"), ("Reference 1", "Cord")}
+    assert rows[0]["roi"] == "'=<b>cord"
+    assert 'href="a%20%C3%A9%23/report.html"' in page
+    assert "&lt;script&gt;no matrix" in page and "<script>" not in page
+    assert "1 test was made" in page and "2 of 3 (66.7%)" in page
+
+    patients = match_plans([read_figures(each) for each in outcomes[:3]])
+    (mean,) = paired_differences(patients)
+    assert (mean.count, mean.median, mean.p, mean.holm_p) == (3, -3, 0.25, 0.25)
+    band = population_bands(patients)["Cord"][0]
+    at_10_gy = [np.interp(10, band.doses_gy, row) for row in band.quartiles_percent]
+    assert at_10_gy == pytest.approx([62.5, 75, (75 + 250 / 3) / 2], abs=1e-3)
+
+
+def test_labels_that_agree_are_matched_in_any_order(tmp_path):
+    outcomes = [
+        patient(tmp_path, "a", {"DVSF": 10, "x": 11, "y": 12}),
+        patient(tmp_path, "b", {"DVSF": 10, "y": 12, "x": 11}),
+        patient(tmp_path, "c", {"DVSF": 10, "y": 12}),
+    ]
+    found = paired_differences(match_plans([read_figures(each) for each in outcomes]))
+    assert {(each.pairing.reference, each.count, each.median) for each in found} == {
+        ("x", 2, -1),
+        ("y", 3, -2),
+    }
+
+
+def test_kinds_of_dose_are_not_pooled(tmp_path):
+    outcomes = [
+        patient(tmp_path, "a", {"DVSF": 10, "x": 11}),
+        patient(tmp_path, "b", {"DVSF": 10, "x": 11}, unit="Gy(RBE)"),
+    ]
+    found = paired_differences([read_figures(each) for each in outcomes])
+    assert {(each.unit, each.count) for each in found} == {("Gy", 1), ("Gy(RBE) − Gy", 1)}
+    assert "mixes Gy and Gy(RBE)" in summarise(tmp_path, outcomes)[2]
+
+
+def test_a_robust_plan_is_judged_on_its_worst_case_and_compared_as_nominal(tmp_path):
+    worst = {"robust": True, "nominal": 10, "achieved": 25, "met": False}
+    outcome = patient(tmp_path, "a", {"DVSF": 10, "x": 11}, **worst)
+    record = outcome.folder / "result.json"
+    record.write_text(record.read_text("utf-8").replace("Dmean <=", "D5% <="), "utf-8")
+    lines, rows, _ = summarise(tmp_path, [outcome])
+    assert lines[1] == "DVSF, Gy, worst case: all goals met in 0 of 1."
+    assert [row["value"] for row in rows if row["scenario"] == "worst case"] == ["25"]
+    assert [each.median for each in paired_differences([read_figures(outcome)])] == [-1, -1]
+
+
+def test_no_references(tmp_path):
+    _, _, page = summarise(tmp_path, [patient(tmp_path, "a", {"DVSF": 0})])
+    assert "No patient has a reference" in page
+
+
+def test_all_patients_failed(tmp_path):
+    lines, rows, page = summarise(
+        tmp_path, [PatientOutcome("a", tmp_path / "a", failure="no matrix")]
+    )
+    assert (lines, rows) == (["0 of 1 patient planned."], [])
+    assert "no matrix" in page
