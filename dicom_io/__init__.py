@@ -4,7 +4,7 @@ The names in `__all__` are public. The others are what `pipeline` builds on, and
 """
 
 from dicom_io.errors import InputError, Warn
-from dicom_io.grid import Grid, same_grid, to_patient_axes
+from dicom_io.grid import Grid, box_of, same_grid, to_patient_axes
 from dicom_io.limits import (
     MOST_BEAMLETS,
     MOST_NESTING,
@@ -14,6 +14,7 @@ from dicom_io.limits import (
     require_bytes,
     require_grid_size,
     require_memory,
+    require_room,
 )
 from dicom_io.objects import Contour, CtSeries, CtVolume, Dose, Roi, StructureSet, Study
 from dicom_io.reading.ct import describe_series, group_by_series, read_ct_volume
@@ -39,7 +40,7 @@ from dicom_io.version import VERSION
 from dicom_io.writing.common import fitted_text, new_uid, save
 from dicom_io.writing.ct import write_ct
 from dicom_io.writing.dose import DvhCurve, StoredDose, quantise, write_dose_file
-from dicom_io.writing.ion_plan import PROTON, EnergyLayer, Ion, IonBeam, write_ion_plan
+from dicom_io.writing.ion_plan import PROTON, EnergyLayer, Ion, IonBeam
 from dicom_io.writing.plan import write_plan
 from dicom_io.writing.structure_set import write_structure_set
 

@@ -55,6 +55,12 @@ class Grid:
         return self.origin_xyz_mm[axis] + self.spacing_xyz_mm[axis] * steps
 
 
+def box_of(grid: Grid) -> NDArray[np.float64]:
+    """The lowest outer corner (x, y, z) in mm, then the highest."""
+    ends_mm = np.column_stack([grid.centres_mm(axis)[[0, -1]] for axis in range(3)])
+    return ends_mm + np.outer([-0.5, 0.5], grid.spacing_xyz_mm)
+
+
 def same_grid(first: Grid, second: Grid) -> bool:
     """Whether every voxel centre coincides, allowing for rounding in file headers."""
     return first.shape_zyx == second.shape_zyx and all(

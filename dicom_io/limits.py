@@ -13,6 +13,8 @@ MOST_VOXELS_PER_AXIS = 10_000
 MOST_BEAMLETS = 2_000_000
 MOST_CONTOUR_POINTS = 50_000_000
 MOST_NESTING = 32
+# Asking for the free memory takes longer than reading a small grid.
+_SMALL_BYTES = 16_000_000
 
 
 def require_at_most(source: object, what: str, count: int, limit: int) -> None:
@@ -43,6 +45,11 @@ def require_memory(source: object, needed_bytes: float) -> None:
             f"{source}: this needs about {needed_bytes / 1e9:.1f} GB of memory, and "
             f"{free_bytes / 1e9:.1f} GB is free. Use a coarser grid, fewer beamlets or more memory."
         )
+
+
+def require_room(source: object, needed_bytes: float) -> None:
+    if needed_bytes > _SMALL_BYTES:
+        require_memory(source, needed_bytes)
 
 
 def available_bytes() -> int:

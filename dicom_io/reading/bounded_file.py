@@ -4,11 +4,10 @@ import io
 import zlib
 from pathlib import Path
 
-from dicom_io.limits import require_at_most, require_memory
+from dicom_io.limits import require_at_most, require_memory, require_room
 
 MOST_INFLATED_BYTES = 1_000_000_000
 _SMALL_BYTES = 1 << 16
-_LARGE_BYTES = 1 << 26
 
 
 class BoundedFile(io.BufferedReader):
@@ -25,8 +24,7 @@ class BoundedFile(io.BufferedReader):
             size = left_bytes
         elif size > left_bytes:
             raise ValueError(f"an element claims {size:,} bytes, but {left_bytes:,} are left")
-        if size > _LARGE_BYTES:
-            require_memory(self._path, size)
+        require_room(self._path, size)
         return super().read(size)
 
     def _check_inflated_size(self) -> None:

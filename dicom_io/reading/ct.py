@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicom_io.errors import InputError, Warn
-from dicom_io.grid import Grid, same_grid, to_patient_axes
+from dicom_io.grid import Grid, box_of, same_grid, to_patient_axes
 from dicom_io.limits import require_grid_size, require_memory
 from dicom_io.objects import CtSeries, CtSlice, CtVolume, StructureSet
 from dicom_io.reading.attributes import Attributes
@@ -75,16 +75,15 @@ def select_ct(
             f"{structure_set.path}: none of the slice UIDs that it cites is among the CT files, "
             "so its contours were placed by their coordinates."
         )
-    x_mm, y_mm = first.grid.centres_mm(0), first.grid.centres_mm(1)
-    half_x_mm, half_y_mm, _ = (step / 2 for step in first.grid.spacing_xyz_mm)
+    low_xy_mm, high_xy_mm = map(tuple, box_of(first.grid)[:, :2].tolist())
     attributes = replace(first.header.attributes, warn=warn)
     return CtSeries(
         series_uid=first.header.series_uid,
         study=read_study(attributes, first.header.frame_uid or structure_set.study.frame_uid),
         slices=tuple(CtSlice(image.header.path, image.header.uid, image.z_mm) for image in stack),
         patient_position=attributes.code("PatientPosition"),
-        low_xy_mm=(float(x_mm[0] - half_x_mm), float(y_mm[0] - half_y_mm)),
-        high_xy_mm=(float(x_mm[-1] + half_x_mm), float(y_mm[-1] + half_y_mm)),
+        low_xy_mm=low_xy_mm,
+        high_xy_mm=high_xy_mm,
     )
 
 

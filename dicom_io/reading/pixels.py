@@ -4,12 +4,11 @@ import numpy as np
 from numpy.typing import NDArray
 from pydicom.uid import UncompressedTransferSyntaxes
 
-from dicom_io.limits import require_grid_size, require_memory
+from dicom_io.limits import require_grid_size, require_room
 from dicom_io.reading.attributes import Attributes
 from dicom_io.reading.compressed import JPEG, decompress
 
 _WORKING_BYTES_PER_VOXEL = 12  # decoded, as floats, and turned onto the patient axes
-_FEW_VOXELS = 1_000_000  # asking for the free memory would cost more than reading these
 
 
 def read_pixels(attributes: Attributes) -> NDArray[np.integer]:
@@ -29,7 +28,7 @@ def read_pixels(attributes: Attributes) -> NDArray[np.integer]:
     count = shape[0] * shape[1] * shape[2]
     syntax = attributes.dataset.file_meta.get("TransferSyntaxUID")
     if syntax and syntax not in UncompressedTransferSyntaxes:
-        _require_room(attributes, count)
+        require_room(attributes.path, _WORKING_BYTES_PER_VOXEL * count)
         values = decompress(attributes, syntax, shape)
         return _significant(values, attributes) if syntax in JPEG else values
 
@@ -41,7 +40,7 @@ def read_pixels(attributes: Attributes) -> NDArray[np.integer]:
             f"PixelData has {len(stored)} bytes, but {shape} frames, rows and columns "
             f"need {expected_bytes}"
         )
-    _require_room(attributes, count)
+    require_room(attributes.path, _WORKING_BYTES_PER_VOXEL * count)
     values = np.frombuffer(stored, f"{order}{kind}{bits // 8}", count).reshape(shape)
     return _significant(values, attributes)
 
@@ -51,8 +50,3 @@ def _significant(values: NDArray[np.integer], attributes: Attributes) -> NDArray
     spare_bits = bits - attributes.unsigned("BitsStored", default=bits)
     # Spare bits may hold anything; shifting back also extends the sign.
     return (values << spare_bits) >> spare_bits if 0 < spare_bits < bits else values
-
-
-def _require_room(attributes: Attributes, voxels: int) -> None:
-    if voxels > _FEW_VOXELS:
-        require_memory(attributes.path, _WORKING_BYTES_PER_VOXEL * voxels)

@@ -4,12 +4,15 @@ import uuid
 from datetime import datetime
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import NDArray
 from pydicom import config
 from pydicom.datadict import dictionary_VR
 from pydicom.dataelem import DataElement
 from pydicom.dataset import Dataset, FileMetaDataset
 from pydicom.uid import ImplicitVRLittleEndian
 
+from dicom_io.grid import Grid
 from dicom_io.objects import Study
 from dicom_io.reading.study import OPTIONAL_STUDY_KEYWORDS, STUDY_KEYWORDS
 from dicom_io.version import VERSION
@@ -87,3 +90,19 @@ def save(dataset: Dataset, path: Path) -> None:
     dataset.file_meta = FileMetaDataset()
     dataset.file_meta.TransferSyntaxUID = ImplicitVRLittleEndian
     dataset.save_as(path, enforce_file_format=True)
+
+
+def set_image(dataset: Dataset, grid: Grid, z_mm: float, values: NDArray[np.integer]) -> None:
+    """The geometry of an upright image whose first plane is at `z_mm`, and its pixels."""
+    _, dataset.Rows, dataset.Columns = grid.shape_zyx
+    width_mm, height_mm, thickness_mm = map(decimal_string, grid.spacing_xyz_mm)
+    dataset.ImagePositionPatient = [decimal_string(mm) for mm in (*grid.origin_xyz_mm[:2], z_mm)]
+    dataset.ImageOrientationPatient = ["1", "0", "0", "0", "1", "0"]
+    dataset.PixelSpacing = [height_mm, width_mm]
+    dataset.SliceThickness = thickness_mm  # some viewers take a dose's frame spacing from here
+    dataset.SamplesPerPixel = 1
+    dataset.PhotometricInterpretation = "MONOCHROME2"
+    dataset.BitsAllocated = dataset.BitsStored = 8 * values.itemsize
+    dataset.HighBit = dataset.BitsStored - 1
+    dataset.PixelRepresentation = int(values.dtype.kind == "i")
+    dataset.add_new("PixelData", "OW", values.tobytes())

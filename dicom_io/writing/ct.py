@@ -3,11 +3,11 @@
 import uuid
 from pathlib import Path
 
-from pydicom.dataset import Dataset
 from pydicom.uid import CTImageStorage
 
+from dicom_io.grid import box_of
 from dicom_io.objects import CtSeries, CtSlice, CtVolume, Study
-from dicom_io.writing.common import decimal_string, fitted_text, new_object, save
+from dicom_io.writing.common import fitted_text, new_object, save, set_image
 
 
 def write_ct(
@@ -34,35 +34,11 @@ def write_ct(
         image.ImageType = ["DERIVED", "SECONDARY", "AXIAL"]
         image.KVP = image.AcquisitionNumber = None
         image.ImageLaterality = "U"
-        _set_slice(image, volume, index)
+        image.RescaleIntercept, image.RescaleSlope, image.RescaleType = "0", "1", "HU"
+        image.WindowCenter, image.WindowWidth = "40", "400"
+        set_image(image, grid, z_mm, volume.hounsfield[index].astype("<i2"))
         path = folder / f"ct{index + 1:03}.dcm"
         save(image, path)
         slices.append(CtSlice(path, uid, float(z_mm)))
-    (x_mm, y_mm), (width_mm, height_mm, _) = map(grid.centres_mm, (0, 1)), grid.spacing_xyz_mm
-    return CtSeries(
-        series_uid,
-        study,
-        tuple(slices),
-        patient_position,
-        low_xy_mm=(float(x_mm[0] - width_mm / 2), float(y_mm[0] - height_mm / 2)),
-        high_xy_mm=(float(x_mm[-1] + width_mm / 2), float(y_mm[-1] + height_mm / 2)),
-    )
-
-
-def _set_slice(image: Dataset, volume: CtVolume, index: int) -> None:
-    grid = volume.grid
-    _, image.Rows, image.Columns = grid.shape_zyx
-    x_mm, y_mm, z_mm = grid.spacing_xyz_mm
-    corner_xyz_mm = (*grid.origin_xyz_mm[:2], grid.centres_mm(2)[index])
-    image.ImagePositionPatient = [decimal_string(value) for value in corner_xyz_mm]
-    image.ImageOrientationPatient = ["1", "0", "0", "0", "1", "0"]
-    image.PixelSpacing = [decimal_string(y_mm), decimal_string(x_mm)]
-    image.SliceThickness = decimal_string(z_mm)
-    image.SamplesPerPixel = 1
-    image.PhotometricInterpretation = "MONOCHROME2"
-    image.BitsAllocated = image.BitsStored = 16
-    image.HighBit = 15
-    image.PixelRepresentation = 1
-    image.RescaleIntercept, image.RescaleSlope, image.RescaleType = "0", "1", "HU"
-    image.WindowCenter, image.WindowWidth = "40", "400"
-    image.add_new("PixelData", "OW", volume.hounsfield[index].astype("<i2").tobytes())
+    low_mm, high_mm = map(tuple, box_of(grid)[:, :2].tolist())
+    return CtSeries(series_uid, study, tuple(slices), patient_position, low_mm, high_mm)

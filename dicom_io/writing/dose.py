@@ -21,6 +21,7 @@ from dicom_io.writing.common import (
     new_uid,
     reference,
     save,
+    set_image,
 )
 
 # Some readers take the top bit for a sign. The room below 2**31 absorbs the rounded scaling.
@@ -90,8 +91,13 @@ def write_dose_file(
     if beam_number is not None:
         plan.ReferencedFractionGroupSequence = [_group_of_beam(beam_number)]
     dose.ReferencedRTPlanSequence = [plan]
-    _set_geometry(dose, grid)
-    _set_pixels(dose, stored)
+    dose.DoseGridScaling = stored.scaling
+    set_image(dose, grid, grid.origin_xyz_mm[2], stored.integers.astype("<u4", copy=False))
+    if (frames := grid.shape_zyx[0]) > 1:  # the offset vector must have two values or more
+        step_mm = grid.spacing_xyz_mm[2]
+        dose.NumberOfFrames = frames
+        dose.FrameIncrementPointer = Tag("GridFrameOffsetVector")
+        dose.GridFrameOffsetVector = [decimal_string(frame * step_mm) for frame in range(frames)]
     if dvhs:
         dose.ReferencedStructureSetSequence = [reference(RTStructureSetStorage, structure_set_uid)]
         dose.DVHSequence = [_dvh_item(curve, dose_type) for curve in dvhs]
@@ -105,29 +111,6 @@ def _group_of_beam(beam_number: int) -> Dataset:
     group.ReferencedFractionGroupNumber = 1
     group.ReferencedBeamSequence = [beam]
     return group
-
-
-def _set_geometry(dose: Dataset, grid: Grid) -> None:
-    frames, dose.Rows, dose.Columns = grid.shape_zyx
-    x_mm, y_mm, z_mm = grid.spacing_xyz_mm
-    dose.ImagePositionPatient = [decimal_string(value) for value in grid.origin_xyz_mm]
-    dose.ImageOrientationPatient = ["1", "0", "0", "0", "1", "0"]
-    dose.PixelSpacing = [decimal_string(y_mm), decimal_string(x_mm)]
-    dose.SliceThickness = decimal_string(z_mm)  # some viewers take the frame spacing from here
-    if frames > 1:  # the offset vector must have two values or more
-        dose.NumberOfFrames = frames
-        dose.FrameIncrementPointer = Tag("GridFrameOffsetVector")
-        dose.GridFrameOffsetVector = [decimal_string(frame * z_mm) for frame in range(frames)]
-
-
-def _set_pixels(dose: Dataset, stored: StoredDose) -> None:
-    dose.SamplesPerPixel = 1
-    dose.PhotometricInterpretation = "MONOCHROME2"
-    dose.BitsAllocated = dose.BitsStored = 32
-    dose.HighBit = 31
-    dose.PixelRepresentation = 0
-    dose.DoseGridScaling = stored.scaling
-    dose.add_new("PixelData", "OW", stored.integers.astype("<u4", copy=False).tobytes())
 
 
 def _dvh_item(curve: DvhCurve, dose_type: str) -> Dataset:

@@ -1,18 +1,14 @@
-"""Writing an RT Ion Plan of scanned spots."""
+"""The beams of an RT Ion Plan: scanned spots."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 from pydicom.dataset import Dataset
-from pydicom.uid import RTIonPlanStorage
 
-from dicom_io.objects import Study
 from dicom_io.reading.ion_plan import BeamSetup
-from dicom_io.writing.common import decimal_string, save
-from dicom_io.writing.plan import new_plan
+from dicom_io.writing.common import decimal_string
 
 
 @dataclass(frozen=True)
@@ -45,34 +41,20 @@ class IonBeam:
     layers: tuple[EnergyLayer, ...]
 
 
-def write_ion_plan(
-    path: Path,
-    *,
-    uid: str,
-    study: Study,
-    structure_set_uid: str,
-    fractions: int,
-    patient_position: str,
-    description: str,
-    beams: Sequence[IonBeam],
-) -> None:
-    """Write an unapproved plan that names no treatment machine."""
-    plan = new_plan(
-        RTIonPlanStorage, uid, study, structure_set_uid, fractions, patient_position, description
-    )
+def add_ion_beams(plan: Dataset, beams: Sequence[IonBeam]) -> None:
+    """They name no treatment machine."""
     plan.IonBeamSequence = [_beam_item(beam) for beam in beams]
     group = plan.FractionGroupSequence[0]
     group.NumberOfBeams = len(beams)
     group.ReferencedBeamSequence = []
     for item in plan.IonBeamSequence:
-        if patient_position:
+        if "PatientSetupSequence" in plan:
             item.ReferencedPatientSetupNumber = 1
         entry = Dataset()
         entry.ReferencedBeamNumber = item.BeamNumber
         # Equal, so that a spot's weight is its meterset.
         entry.BeamMeterset = item.FinalCumulativeMetersetWeight
         group.ReferencedBeamSequence.append(entry)
-    save(plan, path)
 
 
 def _beam_item(beam: IonBeam) -> Dataset:

@@ -1,9 +1,10 @@
 """Writing the RT Plan that an exported dose refers to."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from pydicom.dataset import Dataset
-from pydicom.uid import RTPlanStorage, RTStructureSetStorage
+from pydicom.uid import RTIonPlanStorage, RTPlanStorage, RTStructureSetStorage
 
 from dicom_io.objects import Study
 from dicom_io.writing.common import (
@@ -14,6 +15,7 @@ from dicom_io.writing.common import (
     save,
     set_inherited,
 )
+from dicom_io.writing.ion_plan import IonBeam, add_ion_beams
 
 
 def write_plan(
@@ -25,25 +27,10 @@ def write_plan(
     fractions: int | None,
     patient_position: str,
     description: str,
+    beams: Sequence[IonBeam] = (),
 ) -> None:
-    """Write an unapproved plan without beams: some importers refuse a dose that has no plan."""
-    plan = new_plan(
-        RTPlanStorage, uid, study, structure_set_uid, fractions, patient_position, description
-    )
-    save(plan, path)
-
-
-def new_plan(
-    sop_class: str,
-    uid: str,
-    study: Study,
-    structure_set_uid: str,
-    fractions: int | None,
-    patient_position: str,
-    description: str,
-) -> Dataset:
-    """What either kind of plan holds besides its beams."""
-    plan = new_object(sop_class, uid, "RTPLAN", study)
+    """Write an unapproved plan, even with no beams: some importers refuse a dose without one."""
+    plan = new_object(RTIonPlanStorage if beams else RTPlanStorage, uid, "RTPLAN", study)
     plan.RTPlanLabel = "DVSF research"
     plan.RTPlanName = RESEARCH_ONLY
     plan.RTPlanDescription = fitted_text(f"{RESEARCH_ONLY}. {description}", 1024)
@@ -66,4 +53,6 @@ def new_plan(
         setup.PatientSetupNumber = 1
         set_inherited(setup, "PatientPosition", patient_position)
         plan.PatientSetupSequence = [setup]
-    return plan
+    if beams:
+        add_ion_beams(plan, beams)
+    save(plan, path)

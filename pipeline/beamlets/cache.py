@@ -111,8 +111,7 @@ def _trim(folder: Path, room_bytes: int) -> None:
 
 
 def _layouts(influence: Influence) -> list[str]:
-    matrices = influence.matrix, *(scenario.matrix for scenario in influence.scenarios)
-    arrays = [array for matrix in matrices for array in matrix.arrays]
+    arrays = [array for matrix in influence.matrices for array in matrix.arrays]
     if influence.least_weights is not None:
         arrays.append(influence.least_weights)
     return [f"{array.dtype.str}{array.shape}" for array in arrays]

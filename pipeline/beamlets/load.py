@@ -23,6 +23,7 @@ from pipeline.beamlets.matrices.mcsquare import require_nominal_dose
 from pipeline.beamlets.matrices.recognise import MatrixSource, find_matrices
 from pipeline.beamlets.native import MANIFEST, read_native
 from pipeline.beamlets.sidecar import SIDECAR, Sidecar, read_sidecar
+from pipeline.beamlets.stored import parsing
 from pipeline.core import Influence, Reading
 
 _HOW = (
@@ -72,7 +73,8 @@ def _load(path: Path, reading: Reading) -> Influence:
     folder = path if path.is_dir() else path.parent
     sidecar = read_sidecar(folder, reading.warn)
     if (folder / MANIFEST).is_file() and path in (folder, folder / MANIFEST):
-        return _scaled(read_native(folder, reading), sidecar)
+        with parsing(folder, "beamlet folder", "Run `beamlets` again"):
+            return _scaled(read_native(folder, reading), sidecar)
     files = list(_visible_files(folder, set())) if path == folder else _neighbours(path)
     key = cache.cache_key(path, files, sidecar)
     if found := cache.fetch(key):
@@ -161,14 +163,13 @@ def _named_matrices(path: Path, neighbours: Sequence[Path]) -> list[MatrixSource
 def _scaled(influence: Influence, sidecar: Sidecar) -> Influence:
     if sidecar.gy_per_value is None:
         return influence
-    matrices = influence.matrix, *(scenario.matrix for scenario in influence.scenarios)
-    largest = max(float(matrix.values.max(initial=0)) for matrix in matrices)
+    largest = max(float(matrix.values.max(initial=0)) for matrix in influence.matrices)
     if largest and not 1e-30 < largest * sidecar.gy_per_value < 1e30:
         raise InputError(
             f"{sidecar.path}: gy_per_value makes the highest dose "
             f"{largest * sidecar.gy_per_value:g} Gy per unit weight. Correct it."
         )
-    for values in (matrix.values for matrix in matrices):
+    for values in (matrix.values for matrix in influence.matrices):
         np.multiply(values, np.float64(sidecar.gy_per_value), out=values, casting="same_kind")
     return influence
 

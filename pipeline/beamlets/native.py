@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import NDArray
 
 from dicom_io import (
@@ -76,26 +75,6 @@ def write_native(
 
 
 def read_native(folder: Path, reading: Reading) -> Influence:
-    try:
-        return _read(folder, reading)
-    except (
-        KeyError,
-        AttributeError,
-        TypeError,
-        ValueError,
-        IndexError,
-        EOFError,
-        OverflowError,
-        RecursionError,
-        csv.Error,
-    ) as error:
-        cause = f"{error} is missing" if isinstance(error, KeyError) else error
-        raise InputError(
-            f"{folder}: this beamlet folder is damaged ({cause}). Run `beamlets` again."
-        ) from error
-
-
-def _read(folder: Path, reading: Reading) -> Influence:
     manifest = json.loads((folder / MANIFEST).read_text(encoding="utf-8-sig"))
     if manifest["format"] != FORMAT:
         raise InputError(
@@ -184,9 +163,8 @@ def _read_matrix(folder: Path, stem: str, grid: Grid, count: int) -> Matrix:
 
 
 def _write_grids(folder: Path, influence: Influence, workers: Workers) -> list[str]:
-    starts, columns, values = influence.matrix.arrays
-    shape = influence.matrix.row_count, influence.matrix.column_count
-    by_column = scipy.sparse.csr_array((values, columns, starts), shape=shape).tocsc()
+    by_column = influence.matrix.to_scipy().tocsc()
+    shape = by_column.shape
 
     def write(column: int) -> str:
         entries = slice(*by_column.indptr[column : column + 2])

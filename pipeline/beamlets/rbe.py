@@ -20,6 +20,6 @@ def with_rbe(influence: Influence, prescription: Prescription, warn: Warn) -> In
                 f"{prescription.rbe:g} was not applied."
             )
         return influence
-    for matrix in (influence.matrix, *(scenario.matrix for scenario in influence.scenarios)):
+    for matrix in influence.matrices:
         np.multiply(matrix.values, prescription.rbe, out=matrix.values)
     return replace(influence, rbe=float(prescription.rbe))

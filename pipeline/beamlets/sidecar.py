@@ -56,6 +56,11 @@ class Layout:
         cube = cube.transpose([slowest_first.index(axis) for axis in "zyx"])
         return np.flip(cube, tuple("zyx".index(axis) for axis in self.mirror))
 
+    def file_rows(self, source: object) -> NDArray[np.int64]:
+        """The file's row for each voxel of the grid."""
+        require_memory(source, 16 * self.grid.voxel_count)
+        return self.on_grid(np.arange(self.grid.voxel_count, dtype=np.int64)).flatten()
+
     def dose(self, path: Path, stored: NDArray[Any], gy_per_unit: float = 1.0) -> Dose:
         values = self.on_grid(stored if gy_per_unit == 1 else stored * gy_per_unit)
         return Dose(self.grid, np.ascontiguousarray(values, np.float32), path=path)
@@ -77,21 +82,6 @@ class Sidecar:
     grid_from: Path | None = None
     frame_uid: str = ""
     """That of the RTDOSE whose grid was borrowed."""
-
-    def place(
-        self,
-        source: object,
-        shape_xyz: Triple = None,
-        spacing_xyz_mm: Triple = None,
-        origin_xyz_mm: Triple = None,
-        order: str | None = None,
-        mirror: str | None = None,
-    ) -> tuple[Grid, NDArray[np.int64]]:
-        """As `layout`, but gives the grid and the file's row for each of its voxels."""
-        layout = self.layout(source, shape_xyz, spacing_xyz_mm, origin_xyz_mm, order, mirror)
-        require_memory(source, 16 * layout.grid.voxel_count)
-        rows = np.arange(layout.grid.voxel_count, dtype=np.int64)
-        return layout.grid, np.ascontiguousarray(layout.on_grid(rows)).ravel()
 
     def layout(
         self,

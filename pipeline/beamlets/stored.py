@@ -1,7 +1,10 @@
 """Read the values that a header describes, checking its claims first."""
 
 import bz2
+import csv
 import math
+import struct
+import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -10,31 +13,30 @@ from typing import Any
 
 import numpy as np
 
-from dicom_io import InputError, require_bytes, require_grid_size, require_memory
+from dicom_io import InputError, require_bytes, require_grid_size, require_room
 
 # No deflate stream expands by more than this.
 MOST_INFLATION = 1032
-# Asking for the free memory takes longer than reading a small grid.
-_SMALL_BYTES = 16_000_000
+
+
+# How a value of the wrong type or size shows, wherever in a file it is.
+_DAMAGE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RuntimeError)
+_BAD_BYTES = (EOFError, OSError, csv.Error, struct.error, zlib.error, zipfile.BadZipFile)
 
 
 @contextmanager
-def parsing(path: Path, what: str) -> Iterator[None]:
+def parsing(path: Path, what: str, remedy: str = "Export it again") -> Iterator[None]:
     """Turn whatever a damaged file causes into an InputError."""
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):  # what is not finite is refused afterwards
             yield
-    except KeyError as error:
+    except (*_DAMAGE, *_BAD_BYTES, StopIteration) as error:
+        if isinstance(error, OSError) and error.filename:
+            remedy = "Check that it exists, and its permissions"
+        cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error)
         raise InputError(
-            f"{path}: cannot read this {what} ({error} is missing or unknown). Export it again."
+            f"{path}: cannot read this {what} ({cause or 'a part is missing'}). {remedy}."
         ) from error
-    except (ValueError, IndexError, OverflowError, EOFError, OSError, zlib.error) as error:
-        raise InputError(f"{path}: cannot read this {what} ({error}). Export it again.") from error
-
-
-def require_room(source: object, needed_bytes: float) -> None:
-    if needed_bytes > _SMALL_BYTES:
-        require_memory(source, needed_bytes)
 
 
 def voxel_count(source: object, shape: Sequence[int]) -> int:

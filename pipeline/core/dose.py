@@ -18,7 +18,7 @@ class CourseDose:
     effective: bool | None
     """Whether it is RBE-weighted; None if its format does not say."""
     notes: tuple[str, ...] = ()
-    """What was summed or scaled, as full sentences."""
+    """What was summed, scaled or idealised, as full sentences."""
     stored: dict[str, dict[str, float | None]] = field(default_factory=dict)
     """The planning system's own figures by structure name, with the keys of `statistics`."""
     fractions: int | None = None

@@ -86,6 +86,10 @@ class Influence:
     least_weights: NDArray[np.float64] | None = None
     """The smallest weight of each spot that can be delivered, in one fraction."""
 
+    @property
+    def matrices(self) -> tuple[Matrix, ...]:
+        return self.matrix, *(scenario.matrix for scenario in self.scenarios)
+
 
 @dataclass(frozen=True)
 class Reading:

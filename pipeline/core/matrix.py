@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 
 from pipeline.core.threads import Workers, fast_kernel, kernel
@@ -44,16 +45,18 @@ class Matrix:
     def on_rows(self, rows: NDArray[np.int32], workers: Workers) -> "_Rows":
         return _Rows(self, rows, workers)
 
-    def take(self, rows: NDArray, workers: Workers) -> "Matrix":
-        """A new matrix of these rows, in this order."""
-        starts = np.concatenate([[0], np.cumsum(self.starts[1:][rows] - self.starts[rows])])
-        columns, values = (np.empty(starts[-1], old.dtype) for old in (self.columns, self.values))
-        taken = Matrix(starts, columns, values, self.column_count)
-        cuts = np.searchsorted(starts, np.linspace(0, starts[-1], workers.count + 1))
-        workers.each(
-            lambda part: _copy_rows(*self.arrays, rows, cuts[part], cuts[part + 1], *taken.arrays)
-        )
-        return taken
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        """It shares `values`."""
+        starts = self.starts.astype(np.int32 if len(self.values) < 2**31 else np.int64)
+        shape = self.row_count, self.column_count
+        return scipy.sparse.csr_array((self.values, self.columns, starts), shape=shape)
+
+    @classmethod
+    def of_scipy(cls, rows: scipy.sparse.csr_array) -> "Matrix":
+        """Its entries must have been checked."""
+        columns = rows.indices.astype(_column_type(rows.shape[1]))
+        values = rows.data.astype(np.float32)
+        return cls(rows.indptr.astype(np.int64), columns, values, rows.shape[1])
 
 
 class _Rows:
@@ -92,7 +95,7 @@ def from_columns(
 ) -> Matrix:
     """Transpose compressed sparse columns, whose rows must be in range and rising.
 
-    A permutation `order` has the effect of `Matrix.take`, without the second copy.
+    A permutation `order` gives, for each new row, the old one that it is.
     """
     column_count = len(starts) - 1
     starts, rows = starts.astype(np.int64), rows.astype(np.int32, copy=False)
@@ -100,8 +103,8 @@ def from_columns(
     _count_rows(rows[: starts[-1]], row_starts[1:])
     np.cumsum(row_starts, out=row_starts)
     nonzeros = int(row_starts[-1])
-    columns = np.empty(nonzeros, np.uint16 if column_count <= 2**16 else np.uint32)
-    matrix = Matrix(row_starts, columns, np.empty(nonzeros, np.float32), column_count)  # type: ignore[arg-type]
+    columns: NDArray = np.empty(nonzeros, _column_type(column_count))
+    matrix = Matrix(row_starts, columns, np.empty(nonzeros, np.float32), column_count)
     bands = workers.count * (1 + nonzeros // (_BAND_NONZEROS * workers.count))
     edges = np.searchsorted(row_starts, np.linspace(0, nonzeros, bands + 1))
     edges[-1], each = row_count, bands // workers.count
@@ -121,6 +124,10 @@ def from_columns(
         )
     )
     return matrix
+
+
+def _column_type(column_count: int) -> type:
+    return np.uint16 if column_count <= 2**16 else np.uint32
 
 
 @kernel
@@ -152,24 +159,6 @@ def _fill_rows(
                 new_columns[to], new_values[to] = column, values[at]
                 at += 1
             reached[column] = at
-
-
-@kernel
-def _copy_rows(
-    starts: NDArray,
-    columns: NDArray,
-    values: NDArray,
-    rows: NDArray,
-    first: int,
-    stop: int,
-    new_starts: NDArray,
-    new_columns: NDArray,
-    new_values: NDArray,
-) -> None:
-    for new in range(first, stop):
-        source, to = np.uint64(starts[rows[new]]), np.uint64(new_starts[new])
-        for i in range(np.uint64(new_starts[new + 1] - new_starts[new])):
-            new_columns[to + i], new_values[to + i] = columns[source + i], values[source + i]
 
 
 @fast_kernel

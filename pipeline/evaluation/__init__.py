@@ -2,8 +2,12 @@
 
 from pipeline.evaluation.assessment import Assessor
 from pipeline.evaluation.cohort.differences import Difference, Pairing, paired_differences
-from pipeline.evaluation.cohort.figures import PatientFigures, match_plans, read_figures
-from pipeline.evaluation.cohort.outcome import PatientOutcome
+from pipeline.evaluation.cohort.figures import (
+    PatientFigures,
+    PatientOutcome,
+    match_plans,
+    read_figures,
+)
 from pipeline.evaluation.cohort.pass_rates import PassRates, pass_rates
 from pipeline.evaluation.cohort.population import Band, population_bands
 from pipeline.evaluation.dvh import Dvh

@@ -66,14 +66,9 @@ class Assessor:
             for place, verdict in enumerate(nominal.verdicts)
         )
         return ScoredPlan(
-            label=dose.label,
-            grid=dose.grid,
-            dose_gy=dose.dose_gy,
+            **vars(dose),
             dvhs=dvhs,
             verdicts=tuple(verdicts),
-            effective=dose.effective,
-            notes=dose.notes,
-            stored=dose.stored,
             indices=find_indices(dvhs, self.case.targets_gy, inside, inside_name),
             scenarios=scenarios,
             robust=robust,

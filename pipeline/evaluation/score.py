@@ -3,10 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-import numpy as np
-from numpy.typing import NDArray
-
-from dicom_io import Grid
+from pipeline.core import CourseDose
 from pipeline.evaluation.dvh import Dvh
 from pipeline.evaluation.indices import Indices
 from pipeline.evaluation.verdict import Verdict
@@ -20,20 +17,11 @@ class ScenarioScore:
     verdicts: tuple[Verdict, ...]
 
 
-@dataclass(frozen=True)
-class ScoredPlan:
-    label: str
-    grid: Grid
-    dose_gy: NDArray[np.float32]
+@dataclass(frozen=True, kw_only=True)
+class ScoredPlan(CourseDose):
     dvhs: dict[str, Dvh]
     """By structure name, for every structure with a volume."""
     verdicts: tuple[Verdict, ...]
-    effective: bool | None = False
-    """Whether the dose is RBE-weighted; None if its source does not say."""
-    notes: tuple[str, ...] = ()
-    """What was summed, scaled or idealised, as full sentences."""
-    stored: dict[str, dict[str, float | None]] = field(default_factory=dict)
-    """The planning system's own figures by structure name, with the keys of `statistics`."""
     indices: Indices = field(default_factory=Indices)
     scenarios: tuple[ScenarioScore, ...] = ()
     """If there are any, the nominal one comes first."""

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dicom_io import DvhCurve, Warn, new_uid, quantise, write_dose_file, write_ion_plan, write_plan
+from dicom_io import DvhCurve, Warn, new_uid, quantise, write_dose_file, write_plan
 from pipeline.core import Influence, Workers, full_dose
 from pipeline.evaluation import Dvh, Findings
 from pipeline.export.ion_beams import ion_beams
@@ -32,16 +32,15 @@ def write_dicom(
     position = patient.ct.patient_position if patient.ct else ""
     if spots and beams:
         position = position or spots.patient_position
-        write = partial(write_ion_plan, fractions=fractions or 1, beams=beams)
-    else:
-        write = partial(write_plan, fractions=fractions)
-    write(
+    write_plan(
         folder / "rtplan.dcm",
         uid=plan_uid,
         study=findings.study,
         structure_set_uid=patient.structure_set.uid,
+        fractions=(fractions or 1) if beams else fractions,
         patient_position=position,
         description=description,
+        beams=beams,
     )
     write_dose_of_plan = partial(
         write_dose_file,

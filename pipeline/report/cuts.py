@@ -29,12 +29,6 @@ CORONAL = Plane("Coronal", 1, 0, 2, -1, "RLSI")
 SAGITTAL = Plane("Sagittal", 0, 1, 2, -1, "APSI")
 
 
-def grid_box_mm(grid: Grid) -> NDArray[np.float64]:
-    """The lowest outer corner, then the highest."""
-    low_mm = np.subtract(grid.origin_xyz_mm, np.divide(grid.spacing_xyz_mm, 2))
-    return np.array([low_mm, low_mm + np.multiply(grid.spacing_xyz_mm, grid.shape_zyx[::-1])])
-
-
 def cut_grid(
     values: NDArray,
     grid: Grid,

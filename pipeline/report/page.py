@@ -29,6 +29,13 @@ from pipeline.report.viewer import build_stacks
 MOST_BYTES = 9_500_000
 _STATISTICS = ("Dmin", "D98%", "D95%", "D50%", "Dmean", "D2%", "D0.03cc", "Dmax")
 _SLICES_GO_HERE = "<!-- slices -->"
+TEMPLATES = Environment(
+    loader=PackageLoader("pipeline.report"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
 
 
 def render_page(
@@ -39,13 +46,6 @@ def render_page(
     focus_slices: Sequence[Slice],
     warnings: Sequence[str],
 ) -> str:
-    environment = Environment(
-        loader=PackageLoader("pipeline.report"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
     convergence = convergence_chart(findings, inks)
     context = {
         "findings": findings,
@@ -71,11 +71,11 @@ def render_page(
         "decimals": 2 if highest_dose_gy(findings.plans) >= 10 else 3,
     }
     # The slices get the room that the rest of the page leaves.
-    page = environment.get_template("page.html").render(context)
+    page = TEMPLATES.get_template("page.html").render(context)
     budget_bytes = MOST_BYTES - len(page.encode(errors="replace"))
     numbers = {name: number for number, name in enumerate(inks)}
     stacks = build_stacks(findings, scene, focus_slices, numbers, budget_bytes)
-    slices = environment.get_template("slices.html").render(context, stacks=stacks)
+    slices = TEMPLATES.get_template("slices.html").render(context, stacks=stacks)
     return page.replace(_SLICES_GO_HERE, slices, 1)
 
 

@@ -6,9 +6,9 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
-from dicom_io import CtVolume
+from dicom_io import CtVolume, box_of
 from pipeline.evaluation import Findings, shared_unit
-from pipeline.report.cuts import AXIAL, CORONAL, SAGITTAL, cut_grid, grid_box_mm
+from pipeline.report.cuts import AXIAL, CORONAL, SAGITTAL, cut_grid
 from pipeline.structures import Shape, Structure
 
 _LEVELS = {
@@ -58,7 +58,7 @@ def choose_scene(findings: Findings, ct: CtVolume | None = None) -> Scene:
         focus_mm = index_xyz * plan.grid.spacing_xyz_mm + plan.grid.origin_xyz_mm
         focus_name = "the dose maximum"
     else:
-        focus_mm, focus_name = grid_box_mm(plan.grid).mean(axis=0), "the middle of the dose grid"
+        focus_mm, focus_name = box_of(plan.grid).mean(axis=0), "the middle of the dose grid"
     doses_gy = sorted(set(targets.values()), reverse=True) or [float(plan.dose_gy.max())]
     kind = "highest prescribed" if len(doses_gy) > 1 else "prescribed" if targets else "maximum"
     return Scene(

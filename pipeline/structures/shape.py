@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from dicom_io import Grid
+from dicom_io import Grid, box_of
 from pipeline.core import kernel
 
 # Extra scan lines per slab. They only matter where contours cross each other.
@@ -79,13 +79,9 @@ class Shape:
 
 
 def box_round(grid: Grid) -> Shape:
-    (x0, x1), (y0, y1), (z0, z1) = (
-        grid.centres_mm(axis)[[0, -1]] + np.array([-0.5, 0.5]) * grid.spacing_xyz_mm[axis]
-        for axis in range(3)
-    )
-    return Shape(
-        (Slab(z0, z1, outline_edges([np.array([(x0, y0), (x1, y0), (x1, y1), (x0, y1)])])),)
-    )
+    (x0, y0, z0), (x1, y1, z1) = box_of(grid)
+    outline_mm = np.array([(x0, y0), (x1, y0), (x1, y1), (x0, y1)])
+    return Shape((Slab(z0, z1, outline_edges([outline_mm])),))
 
 
 def outline_edges(polygons_xy_mm: Sequence[NDArray[np.float64]]) -> NDArray[np.float64]:
@@ -109,8 +105,8 @@ def _spans(edges: NDArray, lines_y: NDArray) -> tuple[NDArray, NDArray, NDArray]
     stop = np.empty(len(edges), np.int64)
     starts = np.zeros(len(lines_y) + 1, np.int64)
     for edge in range(len(edges)):
-        first[edge] = _count_below(lines_y, edges[edge, 1])
-        stop[edge] = _count_below(lines_y, edges[edge, 3])
+        first[edge] = np.searchsorted(lines_y, edges[edge, 1])
+        stop[edge] = np.searchsorted(lines_y, edges[edge, 3])
         for line in range(first[edge], stop[edge]):
             starts[line + 1] += 1
     for line in range(len(lines_y)):
@@ -130,15 +126,3 @@ def _spans(edges: NDArray, lines_y: NDArray) -> tuple[NDArray, NDArray, NDArray]
                 at -= 1
             crossings[at] = x
     return lines[::2].copy(), crossings[::2].copy(), crossings[1::2].copy()
-
-
-@kernel
-def _count_below(rising: NDArray, value: float) -> int:
-    low, high = 0, len(rising)
-    while low < high:
-        middle = (low + high) // 2
-        if rising[middle] < value:
-            low = middle + 1
-        else:
-            high = middle
-    return low

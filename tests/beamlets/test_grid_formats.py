@@ -221,6 +221,7 @@ def test_a_header_cannot_name_data_elsewhere(tmp_path, suffix, absolute):
 @pytest.mark.parametrize("kind", ["mha", "mhd", "nrrd", "nhdr", "nii"])
 def test_false_sizes_are_refused_before_allocating(tmp_path, kind, size):
     file = write_set(tmp_path, kind) / "b10" / f"spot1.{kind}"
+    read_image(file)  # which imports the reader's library
     data = file.read_bytes().replace(b"4 3 5", b"%d %d %d" % (size, size, size))
     file.write_bytes(data.replace(struct.pack("<3h", 4, 3, 5), struct.pack("<h", size) * 3))
     tracemalloc.start()

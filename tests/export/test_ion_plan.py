@@ -7,7 +7,7 @@ import pytest
 from pydicom.uid import RTIonPlanStorage, RTPlanStorage
 
 import pipeline
-from dicom_io import find_dicom, new_uid, read_dose_file, read_ion_plan, write_ion_plan
+from dicom_io import find_dicom, new_uid, read_dose_file, read_ion_plan, write_plan
 from pipeline.__main__ import main
 from pipeline.core import Beam, Spots, Workers, full_dose
 from pipeline.export.ion_beams import ion_beams
@@ -90,7 +90,7 @@ def few_spots(radiation, particles_per_mu=None):
 
 
 def written(path, folder, spots):
-    write_ion_plan(
+    write_plan(
         path,
         uid=new_uid(),
         study=patient_in(folder).study,

@@ -40,7 +40,14 @@ def make_findings(names: tuple[str, ...] = ("PTV",), scale_gy: float = 60.0) -> 
         Goal(names[0], "Dmean <= 61 Gy", Metric.MEAN, True, 61),
     )
     verdicts = tuple(judge(goal, dvh) for goal in goals)
-    plan = ScoredPlan("DVSF", GRID, dose_gy.astype(np.float32), dict.fromkeys(names, dvh), verdicts)
+    plan = ScoredPlan(
+        "DVSF",
+        GRID,
+        dose_gy.astype(np.float32),
+        False,
+        dvhs=dict.fromkeys(names, dvh),
+        verdicts=verdicts,
+    )
     history_gy = np.array([[-50.0, 9, 9], [-24, 3, 1]])
     solution = Solution("published", np.ones(2), Stop.CYCLE_LIMIT, 7, np.array([0, 7]), history_gy)
     named = {names[0]: structures[0]}

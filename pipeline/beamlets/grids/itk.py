@@ -17,13 +17,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.beamlets.stored import (
-    named_file,
-    read_block,
-    require_holds,
-    require_room,
-    voxel_count,
-)
+from dicom_io import require_room
+from pipeline.beamlets.stored import named_file, read_block, require_holds, voxel_count
 
 _MOST_LINES, _MOST_LINE_BYTES, _COPY = 10_000, 65_536, "values.raw"
 _METAIMAGE_STORAGE = ("CompressedData", "CompressedDataSize", "HeaderSize", "ElementDataFile")

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dicom_io import Dose, InputError
+from dicom_io import Dose, InputError, require_room
 from pipeline.beamlets.sidecar import Sidecar
-from pipeline.beamlets.stored import parsing, require_room
+from pipeline.beamlets.stored import parsing
 
 MAGIC = b"\x93NUMPY"
 

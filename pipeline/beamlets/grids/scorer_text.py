@@ -7,8 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from dicom_io import InputError
-from pipeline.beamlets.stored import require_room
+from dicom_io import InputError, require_room
 from pipeline.core import decode_loosely
 
 _PREFIXES = {

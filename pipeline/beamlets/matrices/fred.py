@@ -57,7 +57,7 @@ def read_fred(path: Path, sidecar: Sidecar, reading: Reading) -> Influence:
     spacing_mm, first_mm, directions = lengths_mm[:3], lengths_mm[3:], geometry[6:]
     # matRad and pyRadPlan turn and recentre the phantom, and x.0 files do not show whether so.
     upright = bool(directions) and np.allclose(directions, np.eye(3).ravel(), atol=1e-4)
-    grid, file_rows = sidecar.place(
+    layout = sidecar.layout(
         path,
         (nx, ny, nz),
         spacing_mm,
@@ -65,6 +65,7 @@ def read_fred(path: Path, sidecar: Sidecar, reading: Reading) -> Influence:
         "xyz",
         "" if upright else None,
     )
+    grid, file_rows = layout.grid, layout.file_rows(path)
     notes = ["A weight of 1 is a million primaries."]
     if upright and math.dist(grid.origin_xyz_mm, first_mm) < 0.01:
         notes.append("The position in FRED's header was taken as patient coordinates.")

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from dicom_io import MOST_NESTING, InputError, require_at_most
-from pipeline.beamlets.stored import MOST_INFLATION, require_room
+from dicom_io import MOST_NESTING, require_at_most, require_room
+from pipeline.beamlets.stored import MOST_INFLATION, parsing
 from pipeline.core import Columns
 
 _SMALL_BYTES = 2**20
@@ -25,12 +25,9 @@ def read_hdf5(
     """The objects at these paths in the file, None if absent. The rest is as in `read_mat`."""
     import h5py  # slow to import, and most runs do without it
 
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            reader = _Reader(path, file, fields, first_of)
-            return [reader.value(_member(file, name), name, 0) for name in names]
-    except (OSError, RuntimeError, LookupError, TypeError, ValueError) as error:
-        raise InputError(f"{path}: cannot read this file ({error}). Export it again.") from error
+    with parsing(path, "file"), h5py.File(path, "r", locking=False) as file:
+        reader = _Reader(path, file, fields, first_of)
+        return [reader.value(_member(file, name), name, 0) for name in names]
 
 
 def _member(group: Any, path: str) -> Any:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dicom_io import MOST_NESTING, InputError, require_at_most, require_bytes, require_memory
+from dicom_io import MOST_NESTING, require_at_most, require_bytes, require_memory
 from pipeline.beamlets.matrices.entries import mapped
 from pipeline.beamlets.matrices.hdf5 import read_hdf5
 from pipeline.beamlets.stored import MOST_INFLATION
@@ -72,16 +72,10 @@ def read_mat(
         if isinstance(first := found[names[0]], dict):
             first.update({key: found[inside] for key, inside in own.items()})
         return {name: found[name] for name in names if found[name] is not None}
-    try:
-        if version not in (b"\0\1IM", b"\1\0MI"):
-            raise ValueError("its version is unknown")
-        parser = _Version5(
-            path, "<" if version.endswith(b"IM") else ">", fields, first_of, deferred
-        )
-        return parser.variables(mapped(path)[128:], names)
-    except (ValueError, IndexError, StopIteration, struct.error, zlib.error) as error:
-        cause = str(error) or "a part is missing"
-        raise InputError(f"{path}: this MAT file is damaged ({cause}). Save it again.") from error
+    if version not in (b"\0\1IM", b"\1\0MI"):
+        raise ValueError("its version is unknown")
+    parser = _Version5(path, "<" if version.endswith(b"IM") else ">", fields, first_of, deferred)
+    return parser.variables(mapped(path)[128:], names)
 
 
 @dataclass(frozen=True)

@@ -49,9 +49,10 @@ def read_matrad(path: Path, sidecar: Sidecar, reading: Reading) -> Influence:
     from_python = "quantities" in dij or "radDepthCubes" in dij
     columns, others = _dose_cells(path, dij.pop("physicalDose"))
     grid, file_rows = _geometry(path, dij["doseGrid"], from_python, columns.row_count)
-    grid, placed = sidecar.place(
+    layout = sidecar.layout(
         path, grid.shape_zyx[::-1], grid.spacing_xyz_mm, grid.origin_xyz_mm, "xyz", ""
     )
+    grid, placed = layout.grid, layout.file_rows(path)
     file_rows = placed if sidecar.order else file_rows[placed]
     matrix = checked_columns(str(path), columns, reading.workers, file_rows)
     scenarios = []

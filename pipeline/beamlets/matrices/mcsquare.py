@@ -16,7 +16,7 @@ from dicom_io import (
 )
 from pipeline.beamlets.matrices.entries import mapped
 from pipeline.beamlets.sidecar import Sidecar
-from pipeline.beamlets.stored import named_file
+from pipeline.beamlets.stored import named_file, parsing
 from pipeline.core import Columns, Influence, Reading, Scenario, checked_columns, kernel
 
 # From eV/g per proton to Gy per million protons.
@@ -71,7 +71,8 @@ def read_mcsquare(path: Path, sidecar: Sidecar, reading: Reading) -> Influence:
     columns, labels = _columns(binary, spot_count, nx * ny * nz)
     require_memory(path, 48 * columns.row_count)
     try:
-        grid, file_rows = sidecar.place(path, (nx, ny, nz), (x_mm, y_mm, z_mm), order="xyz")
+        layout = sidecar.layout(path, (nx, ny, nz), (x_mm, y_mm, z_mm), order="xyz")
+        grid, file_rows = layout.grid, layout.file_rows(path)
     except InputError as error:
         if sidecar.mirror is None:
             raise InputError(f"{error}\n# {_MIRRORS}") from error
@@ -110,17 +111,12 @@ def _scenario_files(
     found: dict[str, tuple[str, Path, Path]] = {}
     for number, _, file in numbered:
         header = _header(file)
-        try:
+        with parsing(file, "scenario", "Export it again, or remove it"):
             for key in ("NbrSpots", "ImageSize", "VoxelSpacing"):
                 if _numbers(header[key]) != _numbers(expected[key]):
                     raise _differs(file, nominal, f"{key} is {header[key]}, not {expected[key]}")
             name = _errors(header) or f"scenario {number}"
             binary = named_file(file, header["BinaryFile"])
-        except (KeyError, ValueError) as error:
-            cause = f"{error} is missing" if isinstance(error, KeyError) else error
-            raise InputError(
-                f"{file}: this scenario is not usable ({cause}). Export it again, or remove it."
-            ) from error
         while name in found:
             name += f" (scenario {number})"
         found[name] = name, file, binary

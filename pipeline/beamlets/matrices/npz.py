@@ -18,12 +18,9 @@ def is_npz(path: Path, head: bytes) -> bool:
 
 
 def read_npz(path: Path, sidecar: Sidecar, reading: Reading) -> Influence:
-    try:
-        with zipfile.ZipFile(path) as archive:  # the arrays, and then the same by column
-            require_memory(path, 2 * sum(member.file_size for member in archive.infolist()))
-        sparse = scipy.sparse.load_npz(path)
-    except (OSError, RuntimeError, zipfile.BadZipFile) as error:
-        raise ValueError(error) from error
+    with zipfile.ZipFile(path) as archive:  # the arrays, and then the same by column
+        require_memory(path, 2 * sum(member.file_size for member in archive.infolist()))
+    sparse = scipy.sparse.load_npz(path)
     row_count, column_count = sparse.shape
     require_at_most(path, "voxels", row_count, MOST_VOXELS)
     require_at_most(path, "beamlets", column_count, MOST_BEAMLETS)
@@ -31,6 +28,7 @@ def read_npz(path: Path, sidecar: Sidecar, reading: Reading) -> Influence:
         sparse.check_format()
     sparse = sparse.tocsc()
     columns = Columns(sparse.indptr, sparse.indices, sparse.data, row_count)
-    grid, file_rows = sidecar.place(path)
+    layout = sidecar.layout(path)
+    grid, file_rows = layout.grid, layout.file_rows(path)
     matrix = checked_columns(str(path), columns, reading.workers, file_rows)
     return Influence(str(path), "SciPy matrix", grid, matrix)

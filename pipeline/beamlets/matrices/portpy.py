@@ -19,8 +19,8 @@ from dicom_io import (
 from pipeline.beamlets.matrices.entries import from_entries
 from pipeline.beamlets.matrices.hdf5 import read_hdf5
 from pipeline.beamlets.sidecar import Sidecar
-from pipeline.beamlets.stored import named_file
-from pipeline.core import Columns, Influence, Reading, checked_columns
+from pipeline.beamlets.stored import named_file, parsing
+from pipeline.core import Columns, Influence, Matrix, Reading, checked_columns
 
 VOXELS = "OptimizationVoxels_MetaData.json"
 _MAP, _POSITIONS = "ct_to_dose_voxel_map", "voxel_coordinate_XYZ_mm"
@@ -43,9 +43,10 @@ def read_portpy(path: Path, sidecar: Sidecar, reading: Reading) -> Influence:
     if positions_mm is not None:
         row_count = max(row_count, len(positions_mm))
     require_at_most(path, "voxels", row_count, max(np.size(row_map), np.size(positions_mm)))
-    grid, placed = sidecar.place(
+    layout = sidecar.layout(
         path, grid.shape_zyx[::-1], grid.spacing_xyz_mm, grid.origin_xyz_mm, "xyz", ""
     )
+    grid, placed = layout.grid, layout.file_rows(path)
     if len(placed) != len(rows):
         raise ValueError("beamlets.toml gives a grid of another size")
     rows = np.where(rows < 0, row_count, rows)[placed]  # an extra, empty row
@@ -62,22 +63,20 @@ def read_portpy(path: Path, sidecar: Sidecar, reading: Reading) -> Influence:
         row_count + 1,
     )
     del parts
-    matrix = checked_columns(str(path), columns, reading.workers)
+    by_row = checked_columns(str(path), columns, reading.workers).to_scipy()
     del columns
-    require_memory(path, 8 * int(np.diff(matrix.starts)[rows].sum()) + 24 * len(rows))
+    require_memory(path, 14 * int(np.diff(by_row.indptr)[rows].sum()) + 24 * len(rows))
     notes = (
         "A weight of 1 is the exporter's unit of beamlet intensity, in one fraction.",
         f"The beams read are {', '.join(beams)}.",
     )
-    return Influence(str(path.parent), kind, grid, matrix.take(rows, reading.workers), notes=notes)
+    return Influence(str(path.parent), kind, grid, Matrix.of_scipy(by_row[rows]), notes=notes)
 
 
 def _json(path: Path) -> dict[str, Any]:
     require_at_most(path, "bytes", path.stat().st_size, 2**26)
-    try:
+    with parsing(path, "JSON"):
         return dict(json.loads(path.read_bytes()))
-    except (ValueError, TypeError, RecursionError) as error:
-        raise InputError(f"{path}: this JSON is damaged ({error}). Export it again.") from error
 
 
 def _dataset(header: Path, place: str | None) -> Any:

@@ -1,27 +1,21 @@
 """Recognise the files that hold a whole influence matrix."""
 
 import re
-import struct
-import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
-from dicom_io import InputError
 from pipeline.beamlets.matrices import fred, mcsquare, npz, portpy
 from pipeline.beamlets.matrices.matfile import is_mat_file
 from pipeline.beamlets.matrices.matrad import read_matrad
 from pipeline.beamlets.sidecar import Sidecar
+from pipeline.beamlets.stored import parsing
 from pipeline.core import Influence, Reading
 
 # What else these programs write beside the matrix.
 _MCSQUARE_FILES = re.compile(r"Sparse_.*\.(txt|bin)|(Dose|LET|Energy|CT)(_\D.*)?\.(mhd|raw)")
 _FRED_FILES = re.compile(r"(.*\.)?(Dose|LETd|Edep|CT)\.(mhd|mha|raw)|(.*\.)?LETd\.bin")
 _PORTPY_FILES = re.compile(r".*(Data\.h5|MetaData\.json)|PlannerBeams\.json")
-# How a value of the wrong type or size shows, wherever in a file it is.
-_DAMAGE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, EOFError)
 
 
 @dataclass(frozen=True)
@@ -34,14 +28,8 @@ class MatrixSource:
     reader: Callable[[Path, Sidecar, Reading], Influence]
 
     def read(self, sidecar: Sidecar, reading: Reading) -> Influence:
-        try:
-            with np.errstate(all="ignore"):  # what is not finite is refused afterwards
-                influence = self.reader(self.path, sidecar, reading)
-        except (*_DAMAGE, struct.error, zlib.error) as error:
-            cause = f"{error} is missing" if isinstance(error, KeyError) else error
-            raise InputError(
-                f"{self.path}: this matrix is not usable ({cause}). Export it again."
-            ) from error
+        with parsing(self.path, "matrix"):
+            influence = self.reader(self.path, sidecar, reading)
         return replace(influence, frame_uid=sidecar.frame_uid)
 
 

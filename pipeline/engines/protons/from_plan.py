@@ -1,5 +1,6 @@
 """The spots of an RT Ion Plan, and its weights in our unit."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -38,15 +39,7 @@ def spots_of_plan(
                 f"{path}: it does not give its range shifter's thickness, so the beam model's "
                 f"{shifter_mm:g} mm was used. Every range is off by any difference."
             )
-        beam = Beam(
-            setup.gantry_deg,
-            setup.couch_deg,
-            setup.isocentre_xyz_mm,
-            "protons",
-            setup.source_xy_mm,
-            shifter_mm,
-            setup.shifter_distance_mm,
-        )
+        beam = Beam(radiation="protons", **vars(replace(setup, shifter_mm=shifter_mm)))
         count = len(layer.metersets)
         index += [beams.setdefault((layer.beam_number, beam), len(beams))] * count
         energy_mev += [layer.energy_mev] * count

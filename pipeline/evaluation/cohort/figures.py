@@ -8,9 +8,20 @@ from pathlib import Path
 from typing import Any
 
 from dicom_io import RECORD
-from pipeline.evaluation.cohort.outcome import PatientOutcome
 
 _INDICES = ("conformity", "homogeneity", "gradient")
+
+
+@dataclass(frozen=True)
+class PatientOutcome:
+    name: str
+    """Unique in the study, and the name of `folder`."""
+    folder: Path
+    """The patient's results."""
+    failure: str = ""
+    """Why there is no plan. Whatever `folder` then holds is from an earlier run."""
+    skipped: bool = False
+    """Whether an earlier run's results were still valid."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,8 +3,6 @@
 from collections.abc import Mapping, Sequence
 from urllib.parse import quote
 
-from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
-
 from pipeline.evaluation import (
     RESEARCH_ONLY,
     Difference,
@@ -15,27 +13,19 @@ from pipeline.evaluation import (
     population_bands,
 )
 from pipeline.report.cohort.band_chart import band_charts
+from pipeline.report.page import TEMPLATES
 from pipeline.report.wording import figure
 
 
 def render_cohort_page(
     patients: Sequence[PatientFigures], failures: Mapping[str, str], rates: PassRates, headline: str
 ) -> str:
-    environment = Environment(
-        loader=ChoiceLoader(
-            [PackageLoader("pipeline.report.cohort"), PackageLoader("pipeline.report")]
-        ),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
     differences = paired_differences(patients)
     tables: dict[Pairing, dict[str, list[Difference]]] = {}
     for each in differences:
         tables.setdefault(each.pairing, {}).setdefault(each.structure, []).append(each)
     plans = [plan for patient in patients for plan in patient.plans]
-    return environment.get_template("cohort.html").render(
+    return TEMPLATES.get_template("cohort.html").render(
         research_only=RESEARCH_ONLY,
         headline=headline,
         patients=patients,

@@ -43,8 +43,6 @@ def load_references(
     """
     if relative_gy is not None and not 0 < relative_gy < math.inf:
         raise InputError(f"--relative-dose is {relative_gy:g}. Give a dose above 0 Gy.")
-    if fractions is not None and fractions < 1:
-        raise InputError(f"The number of fractions is {fractions}. Give 1 or more.")
 
     @contextmanager
     def forgiven() -> Iterator[None]:
