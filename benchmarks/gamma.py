@@ -17,8 +17,7 @@ from benchmarks.common import print_table
 from dicom_io import Grid, read_dose_file
 from pipeline.beamlets import is_image, read_image
 from pipeline.core import Workers
-from pipeline.evaluation import CUTOFF, HIGHEST
-from pipeline.evaluation.gamma import gamma_index
+from pipeline.evaluation import CUTOFF, HIGHEST, gamma_index
 
 GridDose = tuple[Grid, NDArray[np.float32]]
 CRITERIA = ((3, 3), (2, 2))

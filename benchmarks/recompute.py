@@ -17,7 +17,7 @@ from pipeline.engines.protons.frame import BeamFrame
 from pipeline.engines.protons.from_plan import spots_of_plan
 from pipeline.engines.protons.medium import build_medium
 from pipeline.engines.protons.model import read_model
-from pipeline.evaluation.gamma import gamma_index
+from pipeline.evaluation import gamma_index
 from pipeline.structures import points_at, read_anatomy, to_index
 
 _STEP_MM = 0.05

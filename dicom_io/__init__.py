@@ -3,6 +3,7 @@
 The names in `__all__` are public. The others are what `pipeline` builds on, and may change.
 """
 
+from dicom_io.api import checked_values, python_warnings, read_dose, read_patient, write_dose
 from dicom_io.errors import InputError, Warn
 from dicom_io.grid import Grid, box_of, same_grid, to_patient_axes
 from dicom_io.limits import (
@@ -44,4 +45,4 @@ from dicom_io.writing.ion_plan import PROTON, EnergyLayer, Ion, IonBeam
 from dicom_io.writing.plan import write_plan
 from dicom_io.writing.structure_set import write_structure_set
 
-__all__ = ["Grid", "InputError"]
+__all__ = ["Dose", "Grid", "InputError", "Patient", "read_dose", "read_patient", "write_dose"]

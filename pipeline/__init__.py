@@ -8,16 +8,45 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from pipeline.api import (
         Beamlets,
+        Comparison,
+        Dvh,
+        Gamma,
         GoalResult,
         Grid,
         InputError,
+        Region,
         Result,
         __version__,
+        a_matrix,
+        compare,
+        dvh,
+        gamma,
         plan,
+        rasterize,
+        read_beamlets,
         solve,
     )
 
-__all__ = ["Beamlets", "GoalResult", "Grid", "InputError", "Result", "__version__", "plan", "solve"]
+__all__ = [
+    "Beamlets",
+    "Comparison",
+    "Dvh",
+    "Gamma",
+    "GoalResult",
+    "Grid",
+    "InputError",
+    "Region",
+    "Result",
+    "__version__",
+    "a_matrix",
+    "compare",
+    "dvh",
+    "gamma",
+    "plan",
+    "rasterize",
+    "read_beamlets",
+    "solve",
+]
 
 
 def __getattr__(name: str) -> object:
@@ -27,3 +56,7 @@ def __getattr__(name: str) -> object:
     from pipeline import api
 
     return getattr(api, name)
+
+
+def __dir__() -> list[str]:
+    return __all__

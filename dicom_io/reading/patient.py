@@ -20,8 +20,12 @@ class Patient:
     ct: CtSeries | None
 
     def __repr__(self) -> str:
-        rois = ", ".join(roi.name for roi in self.structure_set.rois)
+        rois = ", ".join(self.roi_names)
         return f"<Patient with {len(self.ct.slices) if self.ct else 'no'} CT slices; ROIs: {rois}>"
+
+    @property
+    def roi_names(self) -> list[str]:
+        return [roi.name for roi in self.structure_set.rois]
 
     @property
     def study(self) -> Study:

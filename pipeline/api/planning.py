@@ -1,62 +1,20 @@
-"""The public Python interface."""
+"""The whole job on a folder, and the comparison of doses in memory."""
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
-import numpy as np
-import scipy.sparse
-from numpy.typing import ArrayLike, NDArray
-
-from dicom_io import Grid, InputError
-from pipeline.core import Influence, Progress, Reading, Solution, Workers, checked_matrix, full_dose
-from pipeline.evaluation import Verdict
-from pipeline.prescription import prescription_from
-from pipeline.solver import SOLVERS, Problem, SolverOptions, check_reach, find_weights
-from pipeline.structures import VoxelRegion, check_volumes, suggest
+from dicom_io import Dose, InputError, Patient, checked_values
+from pipeline.api.beamlets import Beamlets, as_influence
+from pipeline.api.results import Comparison, Result, comparison_of, result_of
+from pipeline.api.solving import Goals, read_goals
+from pipeline.core import CourseDose, Prescription, Progress, Workers
+from pipeline.evaluation import Assessor, evaluate_doses
+from pipeline.solver import SOLVERS, SolverOptions
+from pipeline.structures import Anatomy, resolve_names
 from pipeline.workflows import PlanRequest, run_plan
-
-_IN_MEMORY = "the matrix in memory"
-
-
-@dataclass(frozen=True)
-class Beamlets:
-    """A SciPy sparse matrix in Gy per unit weight, with a row per voxel of `grid`, x fastest."""
-
-    matrix: Any
-    grid: Grid
-
-    def _read(self, reading: Reading) -> Influence:
-        matrix = checked_matrix(_IN_MEMORY, _sparse(self.matrix), self.grid, reading.workers)
-        return Influence(_IN_MEMORY, "SciPy matrix", self.grid, matrix)
-
-
-@dataclass(frozen=True, kw_only=True)
-class GoalResult:
-    structure: str
-    goal: str
-    achieved: float
-    unit: str
-    met: bool
-
-
-@dataclass(frozen=True, kw_only=True)
-class Result:
-    status: Literal["met", "missed"]
-    goals: tuple[GoalResult, ...]
-    weights: NDArray[np.float64]
-    dose_gy: NDArray[np.float32]
-    """Indexed [z, y, x] on `grid`; from `solve`, a value per row."""
-    grid: Grid | None
-    stop: str
-    """Why the solver stopped, as in result.json."""
-    cycles: int
-    conflicts: tuple[tuple[GoalResult, ...], ...]
-    """Groups of goals that were not met together."""
-    warnings: tuple[str, ...]
 
 
 def plan(
@@ -88,7 +46,9 @@ def plan(
     request = PlanRequest(
         patient_dir=Path(patient_dir),
         prescription=prescription if isinstance(prescription, Mapping) else _path(prescription),
-        beamlets=beamlets._read if isinstance(beamlets, Beamlets) else _path(beamlets),
+        beamlets=partial(as_influence, beamlets)
+        if isinstance(beamlets, Beamlets)
+        else _path(beamlets),
         structures=_path(structures),
         ct_series_uid=ct_series_uid,
         references=tuple(map(Path, references)),
@@ -102,111 +62,30 @@ def plan(
         out=_path(out),
     )
     outcome = run_plan(request, Progress())
-    findings = outcome.findings
-    assert findings.solution is not None
-    new = findings.plans[0]
-    return _result(findings.solution, new.verdicts, new.dose_gy, new.grid, outcome.warnings)
+    return result_of(outcome.findings, outcome.warnings)
 
 
-def solve(
-    matrix: Any,
-    structures: Mapping[str, ArrayLike],
-    goals: Mapping[str, Sequence[str | Mapping[str, Any]]],
+def compare(
+    patient: Patient,
+    doses: Mapping[str, Dose],
+    goals: Goals | None = None,
     *,
-    voxel_cc: float | None = None,
-    solver: str = SOLVERS[0],
-    cycles: int | None = None,
-    time_limit_s: float | None = None,
-    tighten: bool = False,
-    min_weight: float = 0.0,
     threads: int | None = None,
-) -> Result:
-    """Find weights for a voxels × beamlets matrix in Gy per unit weight. No file is touched.
-
-    A structure is its row numbers, or a mask over the rows. `goals` is shaped like a
-    prescription's `[goals]`, and is judged on whole rows; goals in cc need `voxel_cc`.
-    """
-    options = SolverOptions(solver, cycles, time_limit_s, tighten, min_weight)
-    prescription = prescription_from({"goals": goals}, "the goals")
-    prescription.require_goals()
-    if voxel_cc is None and all(goal.volume_unit == "%" for goal in prescription.goals):
-        voxel_cc = 1.0
-    if voxel_cc is None or not 0 < voxel_cc < math.inf:
-        raise InputError(f"voxel_cc is {voxel_cc}. Give the volume that one row stands for.")
-    sparse, progress = _sparse(matrix), Progress()
-    row_count = sparse.shape[0]
-    regions = {
-        name: VoxelRegion(_rows(name, structures, row_count), voxel_cc)
-        for name in prescription.structure_names
-    }
-    check_volumes(prescription, {name: region.volume_cc for name, region in regions.items()})
+) -> Comparison:
+    """Score labelled doses on a patient's structures, and set the first against the others."""
+    if not isinstance(doses, Mapping) or not doses:
+        raise InputError('there is no dose to compare. Give them like {"Ours": dose, ...}.')
+    progress, courses = Progress(), []
+    for label, dose in doses.items():
+        dose_gy = checked_values(dose)
+        patient.require_same_frame(str(dose.path or label), dose.frame_uid)
+        courses.append(CourseDose(str(label), dose.grid, dose_gy, dose.dose_type == "EFFECTIVE"))
+    prescription = Prescription("none", ()) if goals is None else read_goals(goals, progress.warn)
+    case = resolve_names(Anatomy.of(patient, progress.warn), prescription, progress.warn)
     with Workers(threads) as workers:
-        in_a_line = Grid((0, 0, 0), (1, 1, 1), (1, 1, row_count))
-        problem = Problem(
-            checked_matrix(_IN_MEMORY, sparse, in_a_line, workers), prescription, regions, voxel_cc
-        )
-        if min_weight:
-            problem = replace(problem, least_weights=np.full(sparse.shape[1], float(min_weight)))
-        check_reach(problem, _IN_MEMORY, workers)
-        solution = find_weights(problem, options, workers, progress)
-        dose_gy = full_dose(problem.operator, solution.weights, workers)
-        verdicts = problem.judge(prescription.goals, dose_gy, workers)
-    return _result(solution, verdicts, dose_gy, None, progress.warnings)
+        findings = evaluate_doses(courses, Assessor(case, workers, progress.warn))
+    return comparison_of(findings, progress.warnings)
 
 
 def _path(path: str | PathLike[str] | None) -> Path | None:
     return None if path is None else Path(path)
-
-
-def _sparse(matrix: Any) -> Any:
-    return matrix if scipy.sparse.issparse(matrix) else scipy.sparse.coo_array(np.asarray(matrix))
-
-
-def _rows(name: str, structures: Mapping[str, ArrayLike], row_count: int) -> NDArray[np.int32]:
-    if name not in structures:
-        raise InputError(
-            f'the goals: there is no structure "{name}". {suggest(name, [*structures])}'
-        )
-    rows = np.ravel(structures[name])
-    if rows.dtype == np.bool_ and len(rows) == row_count:
-        rows = np.flatnonzero(rows)
-    if rows.dtype.kind not in "iu" or not len(rows) or rows.min() < 0 or rows.max() >= row_count:
-        raise InputError(
-            f'the structure "{name}" is empty or does not fit the matrix. Give row numbers from 0 '
-            f"to {row_count - 1}, or a mask of {row_count} booleans."
-        )
-    return np.unique(rows).astype(np.int32)
-
-
-def _result(
-    solution: Solution,
-    verdicts: Sequence[Verdict],
-    dose_gy: NDArray[np.float32],
-    grid: Grid | None,
-    warnings: Sequence[str],
-) -> Result:
-    results = {verdict.goal: _goal_result(verdict) for verdict in verdicts}
-    return Result(
-        status="met" if all(verdict.met for verdict in verdicts) else "missed",
-        goals=tuple(map(_goal_result, verdicts)),
-        weights=solution.weights,
-        dose_gy=dose_gy,
-        grid=grid,
-        stop=solution.stop.name.lower(),
-        cycles=solution.cycles,
-        conflicts=tuple(
-            tuple(results[goal] for goal in group.goals) for group in solution.distinct_conflicts
-        ),
-        warnings=tuple(warnings),
-    )
-
-
-def _goal_result(verdict: Verdict) -> GoalResult:
-    goal = verdict.goal
-    return GoalResult(
-        structure=goal.structure,
-        goal=goal.text,
-        achieved=verdict.achieved,
-        unit=goal.unit,
-        met=verdict.met,
-    )

@@ -1,6 +1,13 @@
 """The values that pass between the stages, and the threads and text files that all of them use."""
 
-from pipeline.core.columns import Column, Columns, checked_columns, checked_matrix, stack_columns
+from pipeline.core.columns import (
+    Column,
+    Columns,
+    checked_columns,
+    checked_matrix,
+    require_shape,
+    stack_columns,
+)
 from pipeline.core.csv_files import write_csv
 from pipeline.core.dose import CourseDose
 from pipeline.core.influence import (

@@ -30,13 +30,22 @@ def checked_matrix(
     source: str, sparse: Any, grid: Grid, workers: Workers, names: Sequence[str] = ()
 ) -> Matrix:
     """A SciPy matrix with a row per voxel of `grid`, as a `Matrix`. The input is not changed."""
-    _require_shape(source, sparse.shape, grid.voxel_count)
+    require_shape(source, sparse.shape, grid.voxel_count)
+    if sparse.format == "csr" and _is_sound(sparse):  # spares transposing it twice
+        return Matrix.of_scipy(sparse)
     sparse = sparse.tocsc()
     columns = Columns(sparse.indptr, sparse.indices, sparse.data, sparse.shape[0])
     return checked_columns(source, columns, workers, names=names)
 
 
-def _require_shape(source: str, shape: tuple[int, ...], voxel_count: int) -> None:
+def _is_sound(rows: Any) -> bool:
+    if rows.dtype not in (np.float32, np.float64) or rows.shape[1] > MOST_BEAMLETS:
+        return False
+    fault, _, rising = _first_fault(rows.indptr, rows.indices, rows.data, rows.shape[1])
+    return bool(rising and not fault and rows.indptr[-1] == len(rows.data))
+
+
+def require_shape(source: str, shape: tuple[int, ...], voxel_count: int) -> None:
     if len(shape) != 2 or shape[0] != voxel_count or shape[1] < 1:
         raise InputError(
             f"{source}: the matrix has the shape {shape}, but it needs a row for each of "
@@ -54,7 +63,7 @@ def checked_columns(
     """Repeated entries are summed. `file_rows` is a permutation: the file's row of each voxel."""
     starts, rows, values = columns.starts, columns.rows, columns.values
     shape = columns.row_count, len(starts) - 1
-    _require_shape(source, shape, shape[0] if file_rows is None else len(file_rows))
+    require_shape(source, shape, shape[0] if file_rows is None else len(file_rows))
     require_at_most(source, "beamlets", shape[1], MOST_BEAMLETS)
     if values.dtype.kind not in "fiu":
         raise InputError(f"{source}: the matrix holds {values.dtype} values. Export real doses.")

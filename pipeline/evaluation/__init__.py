@@ -13,7 +13,7 @@ from pipeline.evaluation.cohort.population import Band, population_bands
 from pipeline.evaluation.dvh import Dvh
 from pipeline.evaluation.evaluate import evaluate_doses, evaluate_plan
 from pipeline.evaluation.findings import RESEARCH_ONLY, Comparison, Findings, Gain
-from pipeline.evaluation.gamma import CUTOFF, HIGHEST, Gamma
+from pipeline.evaluation.gamma import CUTOFF, HIGHEST, Gamma, gamma_index
 from pipeline.evaluation.measure import dvh_of
 from pipeline.evaluation.reference_goals import goals_from_reference
 from pipeline.evaluation.score import ScoredPlan, highest_dose_gy, uncovered_warning

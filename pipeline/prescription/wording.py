@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from dataclasses import replace
 
 from pipeline.core import Goal, Metric
 
@@ -75,6 +76,19 @@ def parse_goal(
     return Goal(
         structure, text, metric, upper, dose_gy, *volume, priority, "c" in kind, dose[1] != "gy"
     )
+
+
+def parse_metric(structure: str, text: str, prescribed_gy: float | None = None) -> Goal:
+    """A goal on a metric such as "V20Gy[cc]", whose `limit` is 1 in the unit that is asked for."""
+    tidy = _tidy(text)
+    unit = "" if tidy.endswith(("]", ")")) else "%" if tidy.startswith(("v", "cv")) else " Gy"
+    try:
+        return replace(parse_goal(structure, f"{text} <= 1{unit}", None, prescribed_gy), text=text)
+    except NeedsPrescribedDose:
+        raise ValueError(f'"{text}" has a dose in %. Give prescribed_gy.') from None
+    except ValueError:
+        examples = '"D95%", "D0.03cc[cGy]", "V20Gy", "V95%[cc]" or "Dmean"'
+        raise ValueError(f'cannot read the metric "{text}". Write it like {examples}.') from None
 
 
 def word_goal(goal: Goal) -> str:

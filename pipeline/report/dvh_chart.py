@@ -26,7 +26,7 @@ from pipeline.report.colours import Ink
 from pipeline.report.dvh_bands import dvh_band
 from pipeline.report.figures import KeyEntry, chart
 
-_PLAN_DASHES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (7, 2)), (0, (4, 1, 1, 1, 1, 1)))
+PLAN_DASHES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (7, 2)), (0, (4, 1, 1, 1, 1, 1)))
 # Dashes tell plans apart, so structures that share a colour differ by small marks.
 _REPEAT_MARKS = ("", "o", "s", "x", "D", "+", "*")
 _TOP_PERCENT, _READOUT_STEPS = 104, 150
@@ -47,7 +47,7 @@ def dvh_chart(findings: Findings, inks: Mapping[str, Ink]) -> Figure:
     figure, axes = chart(4.0, _key(findings, inks))
     with_goals = {structure.name for structure in findings.named.values()}
     numbers = {name: number for number, name in enumerate(inks)}
-    for index, (plan, dashes) in enumerate(zip(findings.plans, cycle(_PLAN_DASHES))):
+    for index, (plan, dashes) in enumerate(zip(findings.plans, cycle(PLAN_DASHES))):
         for name, dvh in plan.dvhs.items():
             axes.plot(
                 np.append(0, dvh.knots_gy),
@@ -202,7 +202,7 @@ def _key(findings: Findings, inks: Mapping[str, Ink]) -> list[KeyEntry]:
     if len(findings.plans) > 1:
         key += [
             (Line2D([], [], color=_GREY, linestyle=dashes), plan_title(plan))
-            for plan, dashes in zip(findings.plans, cycle(_PLAN_DASHES))
+            for plan, dashes in zip(findings.plans, cycle(PLAN_DASHES))
         ]
     first = findings.plans[0]
     if first.scenarios:

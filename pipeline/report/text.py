@@ -21,7 +21,7 @@ def goal_table(findings: Findings) -> str:
     blocks.append(_worst_cases(first))
     for note in wording.conflict_notes(findings.solution, first):
         blocks.append([note.sentence, *(f"  {goal}" for goal in note.goals), note.nearest])
-    blocks += [_gains(findings), _gammas(findings)]
+    blocks += [_gains(findings), gamma_lines(findings)]
     blocks.append([f"{plan.label}: {note}" for plan in plans for note in plan.notes])
     return "\n\n".join("\n".join(block) for block in [*blocks, [RESEARCH_ONLY]] if block)
 
@@ -76,7 +76,7 @@ def _gains(findings: Findings) -> list[str]:
     return _aligned(cells, "<<>>>")
 
 
-def _gammas(findings: Findings) -> list[str]:
+def gamma_lines(findings: Findings) -> list[str]:
     return [
         f"Gamma {gamma.criteria}, {each.plan.label} against {each.reference.label}: "
         f"{wording.pass_rate(gamma)}."

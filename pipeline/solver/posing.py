@@ -36,14 +36,14 @@ def pose(
         grid=beamlets.grid,
         body=regions[body.name] if body else None,
         scenarios=tuple(scenario.matrix for scenario in beamlets.scenarios if options.robust),
-        least_weights=_least_weights(beamlets, case.prescription.fractions, options, warn),
+        least_weights=least_weights(beamlets, case.prescription.fractions, options, warn),
     )
     check_reach(problem, beamlets.source, workers)
     warn_if_misplaced(problem, beamlets.source, workers, warn)
     return problem
 
 
-def _least_weights(
+def least_weights(
     beamlets: Influence, fractions: int | None, options: SolverOptions, warn: Warn
 ) -> NDArray[np.float64] | None:
     least = np.full(beamlets.matrix.column_count, float(options.min_weight))

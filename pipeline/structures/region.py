@@ -167,7 +167,7 @@ class VoxelRegion:
 def structure_rows(region: Region) -> NDArray[np.int32]:
     """The voxels at least half inside or, if there are none, those most inside."""
     voxels, shares = region.voxels
-    return voxels[shares >= min(0.5, shares.max()) * (1 - 1e-6)]
+    return voxels[shares >= min(0.5, shares.max(initial=0)) * (1 - 1e-6)]
 
 
 def rasterize(structures: Sequence[Structure], grid: Grid) -> dict[str, ContourRegion]:

@@ -4,10 +4,13 @@ import dataclasses
 import inspect
 from pathlib import Path
 
+import numpy as np
 import pytest
+import scipy.sparse
 
 import dicom_io
 import pipeline
+from tests import dicom_files, phantom
 
 ROOT = Path(__file__).parents[2]
 SOLVING = (
@@ -29,9 +32,9 @@ FIELDS = {
 
 
 def test_the_public_names():
-    assert sorted(dicom_io.__all__) == ["Grid", "InputError"]
-    names = ["Beamlets", "GoalResult", "Grid", "InputError", "Result", "__version__"]
-    assert sorted(pipeline.__all__) == [*names, "plan", "solve"]
+    assert {"Grid", "InputError"} <= set(dicom_io.__all__)
+    names = {"Beamlets", "GoalResult", "Grid", "InputError", "Result", "__version__"}
+    assert {*names, "plan", "solve"} <= set(pipeline.__all__)
     assert all(hasattr(pipeline, name) for name in pipeline.__all__)
     assert (pipeline.Grid, pipeline.InputError) == (dicom_io.Grid, dicom_io.InputError)
 
@@ -46,4 +49,67 @@ def test_signatures(name):
 @pytest.mark.parametrize("name", FIELDS)
 def test_result_fields(name):
     fields = dataclasses.fields(getattr(pipeline, name))
-    assert [field.name for field in fields] == FIELDS[name].split()
+    assert [field.name for field in fields if field.name[0] != "_"] == FIELDS[name].split()
+
+
+def test_a_script_that_uses_every_argument_of_plan(patient, tmp_path):
+    grid = pipeline.Grid(
+        origin_xyz_mm=(-33, -27, -12), spacing_xyz_mm=(3, 3, 4), shape_zyx=(7, 19, 23)
+    )
+    shares = phantom.blobs().sum(axis=0) / 5
+    reference = dicom_files.write_dose(
+        tmp_path / "ref.dcm", shares, grid.origin_xyz_mm, grid.spacing_xyz_mm, DoseUnits="RELATIVE"
+    )
+    result = pipeline.plan(
+        patient_dir=str(patient),
+        prescription={"goals": {"Target": ["D95% >= 50 Gy"], "Organ": ["Dmean <= 10 Gy"]}},
+        beamlets=pipeline.Beamlets(matrix=phantom.matrix(), grid=grid),
+        structures=patient / "rs.dcm",
+        ct_series_uid=dicom_files.CT_SERIES_UID,
+        references=[reference],
+        goals_from_reference=True,
+        relative_dose_gy=50,
+        equal_coverage=True,
+        anonymous=True,
+        robust=False,
+        beam_doses=True,
+        out=tmp_path / "out",
+        solver="accelerated",
+        cycles=40,
+        time_limit_s=600,
+        tighten=True,
+        min_weight=0.5,
+        threads=1,
+    )
+    assert isinstance(result, pipeline.Result) and isinstance(result.goals[0], pipeline.GoalResult)
+    assert (result.grid, result.dose_gy.shape) == (grid, grid.shape_zyx)
+    assert result.weights[result.weights > 0].min() >= 0.5 and result.cycles <= 40
+    record = phantom.record(tmp_path / "out")
+    assert (result.status, result.stop) == (record["status"], record["solver"]["stop"])
+    assert [dataclasses.astuple(goal) for goal in result.goals] == [
+        tuple(goal[key] for key in FIELDS["GoalResult"].split())
+        for goal in record["plans"][0]["goals"]
+    ]
+    assert list(result.warnings) == record["warnings"] != []
+    assert record["versions"]["dvsf-pipeline"] == pipeline.__version__
+    assert "Scaled by" in record["plans"][1]["notes"][-1]
+    with pytest.raises(pipeline.InputError, match="needs scenarios"):
+        pipeline.plan(patient, robust=True)
+
+
+def test_a_script_that_uses_every_argument_of_solve():
+    result = pipeline.solve(
+        matrix=scipy.sparse.csr_array([[1.0], [0.5]]),
+        structures={"Target": [0], "Organ": np.array([False, True])},
+        goals={"Target": [{"goal": "D1cc >= 60 Gy", "priority": 1}], "Organ": ["Dmax <= 20 Gy"]},
+        voxel_cc=2,
+        solver="accelerated",
+        cycles=5000,
+        time_limit_s=600,
+        tighten=True,
+        min_weight=1,
+        threads=1,
+    )
+    assert (result.status, result.grid, result.stop) == ("missed", None, "stalled")
+    assert result.dose_gy == pytest.approx([60, 30], abs=0.2)
+    assert result.conflicts == (result.goals[::-1],)

@@ -7,7 +7,11 @@ from pathlib import Path
 
 import pytest
 
+import pipeline
 from pipeline.__main__ import main
+from pipeline.cli.arguments import parse_arguments
+from pipeline.solver import SOLVERS
+from tests import dicom_files, phantom
 
 ROOT = Path(__file__).parents[2]
 PATIENT = "--structures --ct-series"
@@ -42,3 +46,69 @@ def test_help_imports_nothing_slow(words):
     imported = set(re.findall(rb"\| +(\w+)", run.stderr))
     assert b"argparse" in imported
     assert not imported & {b"scipy", b"numba", b"matplotlib"}
+
+
+def test_every_released_flag_reaches_the_run(patient, tmp_path, capsys):
+    def run(command, *words):
+        words = [str(word) for word in words]
+        assert main([command, str(patient), *words]) in (0, 3)
+        used.setdefault(command, set()).update(word for word in words if word.startswith("--"))
+
+    used, stored, grid = {}, ROOT / "tests/stored", phantom.GRID
+    chosen = "--structures", patient / "rs.dcm", "--ct-series", dicom_files.CT_SERIES_UID
+    run("inspect", *chosen)
+
+    spots, grids = tmp_path / "spots", tmp_path / "grids"
+    engine = "--voxel", 5, 5, 5, "--beam-model", stored / "beam_model.toml", "--threads", 1
+    engine += "--ct-curve", stored / "ct_curve.toml", "--stopping-power", "Organ=1.1", *chosen
+    placing = "--target", "Target", "--gantry", 0, "--couch", 10, "--margin", 4, "--range-shifter"
+    placing += "--spot-spacing", 8, "--layer-spacing", 6
+    errors = "--scenarios", "--setup-error", 0, "--range-error", 2
+    run("beamlets", *engine, *placing, *errors, "--out", spots)
+    assert "range +2%" in capsys.readouterr().out
+    assert (
+        main(
+            [
+                "beamlets",
+                str(patient),
+                *map(str, placing[:4]),
+                "--no-range-shifter",
+                "--out",
+                str(grids),
+            ]
+        )
+        == 2
+    )
+
+    shares = phantom.blobs().sum(axis=0) / 5
+    dose = dicom_files.write_dose(
+        tmp_path / "ref.dcm", shares, grid.origin_xyz_mm, grid.spacing_xyz_mm, DoseUnits="RELATIVE"
+    )
+    report = "--prescription", patient / "prescription.toml", "--equal-coverage", "--anonymous"
+    report += "--relative-dose", 50, "--threads", 1, *chosen
+    planning = "--beamlets", spots, "--reference", dose, "--goals-from-reference", "--tighten"
+    planning += "--min-weight", 0.01, "--robust", "--beam-doses", "--solver", "accelerated"
+    planning += "--cycles", 3, "--time-limit", 600, *report
+    run("plan", *planning, "--out", tmp_path / "plan")
+    run("compare", dose, *report, "--out", tmp_path / "compared")
+    run("cohort", *planning, "--jobs", 1, "--out", tmp_path / "study")
+    run("beamlets", *engine, "--from-plan", tmp_path / "plan/rtplan.dcm", "--grids", "--out", grids)
+
+    options = {"relative_gy": 50, "equal_coverage": True, "anonymous": True}
+    assert phantom.record(tmp_path / "compared")["options"] == options
+    options |= {"solver": "accelerated", "cycles": 3, "time_limit_s": 600, "tighten": True}
+    options |= {"min_weight": 0.01, "robust": True, "threads": 1, "goals_from_reference": True}
+    for out in (tmp_path / "plan", *tmp_path.glob("study/patient-*")):
+        assert phantom.record(out)["options"] == options and (out / "rtdose_beam1.dcm").exists()
+    assert list(grids.glob("*.mha"))
+    # One is refused above, as the target is too shallow. The other is in the tests of a study.
+    unused = {flag for name in used for flag in set(FLAGS[name].split()) - used[name]}
+    assert unused == {"--no-range-shifter", "--scheduler"}
+
+
+def test_the_version_and_the_solvers_are_the_package_s(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out == f"dvsf-pipeline {pipeline.__version__}\n"
+    assert [parse_arguments(["a", "--solver", name]).solver for name in SOLVERS] == list(SOLVERS)
+    assert parse_arguments(["a"]).solver == SOLVERS[0]

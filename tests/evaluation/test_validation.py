@@ -9,8 +9,7 @@ from benchmarks import accuracy
 from benchmarks import gamma as peer
 from dicom_io import Grid
 from pipeline.core import Workers
-from pipeline.evaluation import HIGHEST
-from pipeline.evaluation.gamma import gamma_index
+from pipeline.evaluation import HIGHEST, gamma_index
 from tests.dicom_files import real_data
 
 INNER = Grid((-4, -4, -4), (2, 2, 2), (5, 5, 5))

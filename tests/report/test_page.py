@@ -13,8 +13,7 @@ from dicom_io import Contour, CtVolume, Grid, Roi, StructureSet, Study
 from pipeline.core import Conflict, Goal, Metric, Solution, Stop, write_csv
 from pipeline.evaluation import RESEARCH_ONLY, Dvh, Findings, ScoredPlan, Verdict, judge
 from pipeline.export import write_tables
-from pipeline.report import goal_table, write_report
-from pipeline.report.colours import structure_inks
+from pipeline.report import goal_table, structure_inks, write_report
 from pipeline.report.cuts import AXIAL, CORONAL, SAGITTAL, cut_grid, cut_shape
 from pipeline.report.dvh_chart import dvh_chart
 from pipeline.report.figures import chart_style, inline_svg

@@ -10,8 +10,7 @@ import pytest
 from pipeline.core import Conflict, Goal, Metric
 from pipeline.evaluation import Dvh, Findings, judge
 from pipeline.evaluation.score import ScenarioScore
-from pipeline.report import goal_table
-from pipeline.report.colours import structure_inks
+from pipeline.report import goal_table, structure_inks
 from pipeline.report.dvh_bands import dvh_band
 from pipeline.report.dvh_chart import dvh_chart
 from tests.report.test_page import make_findings, page_of, read_csv
