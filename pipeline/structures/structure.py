@@ -3,13 +3,15 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dicom_io import CtSeries, InputError, Roi, StructureSet, Warn
-from pipeline.structures.planes import SAME_PLANE_MM, distinct_planes, nearest_plane, slab_faces
+from dicom_io import Contour, CtSeries, InputError, Roi, StructureSet, Warn
+from pipeline.structures.overlaps import without_repeats
+from pipeline.structures.planes import Images, shared_planes, slab_faces
 from pipeline.structures.shape import Shape, Slab, outline_edges
 
 _BODY_NAMES = ("body", "external", "patient", "outline", "outer contour")
@@ -32,19 +34,13 @@ class Structure:
 def build_structures(
     structure_set: StructureSet, ct: CtSeries | None, warn: Warn
 ) -> tuple[Structure, ...]:
-    planes_mm = {
-        index: distinct_planes(np.array([contour.z_mm for contour in roi.contours]), SAME_PLANE_MM)
-        for index, roi in enumerate(structure_set.rois)
-        if roi.contours
-    }
-    faces = slab_faces(list(planes_mm.values()), ct.planes_z_mm if ct else np.empty(0))
-    faces_mm = dict(zip(planes_mm, faces, strict=True)) if faces is not None else {}
+    images = _images(structure_set.rois, ct)
     uses = Counter(roi.name for roi in structure_set.rois)
     structures = []
-    for index, roi in enumerate(structure_set.rois):
+    for roi in structure_set.rois:
         name = roi.name if uses[roi.name] == 1 else f"{roi.name} #{roi.number}"
-        if index in faces_mm:
-            shape = _shape(structure_set.path, roi, planes_mm[index], faces_mm[index])
+        if roi.contours and (faces_mm := slab_faces(_z_mm(roi), images)) is not None:
+            shape = _shape(structure_set.path, roi, faces_mm, warn)
             why = "it encloses no area"
         elif roi.contours:
             shape, why = Shape(()), "it has one plane, and no CT gives the slice spacing"
@@ -65,18 +61,40 @@ def find_body(structures: Sequence[Structure]) -> Structure | None:
     return max(typed or named, key=lambda structure: structure.volume_cc, default=None)
 
 
-def _shape(
-    path: Path, roi: Roi, planes_mm: NDArray[np.float64], faces_mm: NDArray[np.float64]
-) -> Shape:
-    polygons: list[list[NDArray[np.float64]]] = [[] for _ in planes_mm]
-    planes = nearest_plane(planes_mm, np.array([contour.z_mm for contour in roi.contours]))
-    for plane, contour in zip(planes, roi.contours, strict=True):
-        polygons[plane].append(contour.points_xy_mm)
-    slabs = [
-        Slab(float(low_mm), float(high_mm), outline_edges(on_plane))
-        for (low_mm, high_mm), on_plane in zip(faces_mm, polygons, strict=True)
-        if on_plane
-    ]
+def _images(rois: Sequence[Roi], ct: CtSeries | None) -> Images | None:
+    if ct is not None and len(ct.slices) > 1:
+        return Images(ct.planes_z_mm)
+    drawn = [roi for roi in rois if roi.contours]
+    outlines = [i for i, roi in enumerate(drawn) if roi.kind == "EXTERNAL"]
+    outlines += [i for i, roi in enumerate(drawn) if roi.name.lower() in _BODY_NAMES]
+    return shared_planes([_z_mm(roi) for roi in drawn], outlines[0] if outlines else None)
+
+
+def _z_mm(roi: Roi) -> NDArray[np.float64]:
+    return np.array([contour.z_mm for contour in roi.contours])
+
+
+def _shape(path: Path, roi: Roi, faces_mm: NDArray[np.float64], warn: Warn) -> Shape:
+    planes: dict[tuple[float, float], list[Contour]] = {}
+    for (low_mm, high_mm), contour in zip(faces_mm.tolist(), roi.contours, strict=True):
+        planes.setdefault((low_mm, high_mm), []).append(contour)
+    slabs, repeated_mm, crossed_mm = [], [], []
+    for faces, contours in sorted(planes.items()):
+        polygons = [contour.points_xy_mm for contour in contours]
+        slab = Slab(*faces, outline_edges(polygons))
+        kept, crossing = (polygons, False) if slab.is_scribble else without_repeats(polygons)
+        if len(kept) < len(polygons):
+            slab = Slab(*faces, outline_edges(kept))
+            repeated_mm.append(contours[0].z_mm)
+        crossed_mm += [contours[0].z_mm] * crossing
+        slabs.append(slab)
+    if repeated_mm:
+        warn(f"{roi.name} has a contour twice {_places(repeated_mm)}. It counts once.")
+    if crossed_mm:
+        warn(
+            f"{roi.name} has contours that cross each other {_places(crossed_mm)}, and their "
+            "overlap counts as a hole. If it is none, join them in the planning system."
+        )
     if any(slab.is_scribble for slab in slabs):
         raise InputError(
             f"{path}: a contour of ROI '{roi.name}' runs to and fro too often to be an outline. "
@@ -85,12 +103,21 @@ def _shape(
     return Shape(tuple(slab for slab in slabs if len(slab.edges_mm) and slab.area_mm2 > 1e-9))
 
 
+def _places(z_mm: Sequence[float]) -> str:
+    more = f" and on {len(z_mm) - 1} more plane{'s' * (len(z_mm) > 2)}" if len(z_mm) > 1 else ""
+    return f"at z = {z_mm[0]:g} mm{more}"
+
+
 def _warn_if_sparse(structure: Structure, warn: Warn) -> None:
+    """A wide gap between thick parts is left unsaid: those are two lesions."""
     slabs = structure.shape.slabs
-    gaps = sum(slabs[i].low_z_mm > slabs[i - 1].high_z_mm for i in range(1, len(slabs)))
-    if gaps >= 3 and 2 * gaps >= len(slabs):
+    gaps = [(a, b) for a, b in pairwise(slabs) if b.low_z_mm > a.high_z_mm]
+    narrow = [(a, b) for a, b in gaps if b.low_z_mm - a.high_z_mm < 1.5 * a.thickness_mm]
+    if narrow or (gaps and 2 * len(gaps) >= len(slabs)):
+        below, above = (narrow or gaps)[0]
         warn(
-            f"{structure.name} skips image planes in {gaps} places, and these count as empty. "
+            f"{structure.name} skips image planes in {len(gaps)} place{'s' * (len(gaps) > 1)}, as "
+            f"at z = {(below.high_z_mm + above.low_z_mm) / 2:.5g} mm, and these count as empty. "
             "If it is one solid, interpolate it in the planning system and export it again."
         )
 

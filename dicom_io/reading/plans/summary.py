@@ -1,0 +1,70 @@
+"""The fractions and beams of an RT Plan or RT Ion Plan."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from dicom_io.errors import Warn
+from dicom_io.reading.file import read_whole, reading
+
+
+@dataclass(frozen=True)
+class FractionGroup:
+    fractions: int | None
+    beams: dict[int, str]
+    """The names of the beams that give dose, by number."""
+
+
+@dataclass(frozen=True)
+class PrescribedDose:
+    dose_gy: float
+    roi_number: int | None
+    description: str
+    at_point: bool
+
+
+@dataclass(frozen=True)
+class PlanSummary:
+    label: str
+    groups: dict[int, FractionGroup]
+    targets: tuple[PrescribedDose, ...] = ()
+    """Highest dose first."""
+
+    @property
+    def fractions(self) -> int | None:
+        return sum(group.fractions or 0 for group in self.groups.values()) or None
+
+
+def read_plan_summary(path: Path, warn: Warn) -> PlanSummary:
+    attributes = read_whole(path, warn)
+    with reading(path):
+        beams = {
+            int(beam.number("BeamNumber")): beam
+            for beam in (*attributes.items("BeamSequence"), *attributes.items("IonBeamSequence"))
+        }
+        groups = {}
+        for group in attributes.items("FractionGroupSequence"):
+            treating = {}
+            for cited in group.items("ReferencedBeamSequence"):
+                number = int(cited.number("ReferencedBeamNumber"))
+                beam = beams.get(number)
+                kind = beam.code("TreatmentDeliveryType") if beam else ""
+                if kind in ("", "TREATMENT") and cited.number("BeamMeterset", default=1) > 0:
+                    treating[number] = beam.text("BeamName") if beam else ""
+            fractions = int(group.number("NumberOfFractionsPlanned", default=0))
+            groups[int(group.number("FractionGroupNumber", default=1))] = FractionGroup(
+                fractions if fractions > 0 else None, treating
+            )
+        label = attributes.text("RTPlanLabel") or attributes.text("RTPlanName")
+        targets = [
+            PrescribedDose(
+                dose_gy,
+                int(each.number("ReferencedROINumber"))
+                if each.code("ReferencedROINumber")
+                else None,
+                each.text("DoseReferenceDescription"),
+                each.code("DoseReferenceStructureType") in ("POINT", "COORDINATES"),
+            )
+            for each in attributes.items("DoseReferenceSequence")
+            if (dose_gy := each.number("TargetPrescriptionDose", default=0)) > 0
+        ]
+        return PlanSummary(label, groups, tuple(sorted(targets, key=lambda each: -each.dose_gy)))
