@@ -1,4 +1,5 @@
 import contextlib
+import itertools
 import json
 import shutil
 import struct
@@ -266,4 +267,38 @@ def test_real_monte_carlo_beamlets_give_their_total(tmp_path, matrix, total, gy_
     ours_gy = dense(load(tmp_path)).sum(axis=0).ravel()
     total_gy = np.frombuffer((root / total).read_bytes()[-8000:], "<f4") * gy_per_total
     assert ours_gy.sum() == pytest.approx(total_gy.sum(), rel=0.05)
-    assert np.corrcoef(ours_gy, total_gy)[0, 1] > 0.85
+
+
+def centres_mm(doses):
+    weights = np.square(doses, dtype=float)
+    axes = 10.0 * np.indices(doses.shape[1:])
+    return np.einsum("bzyx,azyx->ba", weights, axes) / weights.sum(axis=(1, 2, 3))[:, None]
+
+
+@pytest.mark.parametrize(
+    ("matrix", "mirror", "analytic"),
+    [
+        ("mcsquare/Sparse_Dose.txt", "x", "matrad"),
+        ("fred/Phantom.Dose.bin", "", "matrad"),
+        ("pyradplan/Phantom.Dose.bin", "", "pyradplan"),
+    ],
+)
+def test_real_monte_carlo_spots_lie_where_the_pencil_beams_do(tmp_path, matrix, mirror, analytic):
+    """The phantom's total dose is symmetric, but no single spot off the axis is."""
+    root = real_data("beamlet_formats")
+    for file in (root / matrix).parent.glob((root / matrix).stem + ".*"):
+        shutil.copyfile(file, tmp_path / file.name)
+    place = f'format = 1\norigin_mm = [-50, -100, -50]\nmirror = "{mirror}"\n'
+    (tmp_path / "beamlets.toml").write_text(place, encoding="utf-8")
+    ours, theirs = dense(load(tmp_path)), load(root / analytic / "protons_testData.mat")
+    by_layer = np.lexsort((theirs.spots.energy_mev, theirs.spots.beam_index))
+    expected_mm = centres_mm(dense(theirs))[by_layer]
+
+    def apart_mm(doses):
+        return np.linalg.norm(centres_mm(doses) - expected_mm, axis=1).mean()
+
+    flips = [axes for count in range(4) for axes in itertools.combinations((1, 2, 3), count)]
+    turned = [np.flip(each, axes) for each in (ours, ours.swapaxes(1, 3)) for axes in flips]
+    turned.append(ours.reshape(len(ours), 10, 10, 20).swapaxes(2, 3))  # y read as fastest
+    right_mm, *wrong_mm = map(apart_mm, turned)
+    assert right_mm < 10 / 2 < min(wrong_mm)  # half a voxel
