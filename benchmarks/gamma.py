@@ -79,7 +79,7 @@ def _ball(spacing_mm: float, shift_mm: float, dose_gy: float) -> GridDose:
 
 
 def _read(path: Path, every: int = 1) -> GridDose:
-    dose = read_image(path) if is_image(path) else read_dose_file(path, print)
+    dose = read_image(path, print) if is_image(path) else read_dose_file(path, print)
     dose_gy = np.ascontiguousarray(dose.dose_gy[::every, ::every, ::every])
     spacing_mm = tuple(every * np.array(dose.grid.spacing_xyz_mm))
     return Grid(dose.grid.origin_xyz_mm, spacing_mm, dose_gy.shape), dose_gy

@@ -17,7 +17,8 @@ from pipeline.core import Influence, Reading, Workers
 _SHAPE_ZYX = (60, 80, 100)
 _DIFFERENT = 100
 _HEADER = (
-    b"NDims = 3\nCompressedData = True\nElementSpacing = 3 3 3\nDimSize = 100 80 60\n"
+    b"NDims = 3\nCompressedData = True\nCompressedDataSize = %d\n"
+    b"ElementSpacing = 3 3 3\nDimSize = 100 80 60\n"
     b"ElementType = MET_FLOAT\nElementDataFile = LOCAL\n"
 )
 
@@ -30,7 +31,8 @@ def write_beamlets(folder: Path, count: int) -> None:
         dose_gy = np.zeros(_SHAPE_ZYX, "<f4")
         z, y = rng.integers(50), rng.integers(70)
         dose_gy[z : z + 7, y : y + 7, :60] = rng.random((7, 7, 60))
-        data = _HEADER + zlib.compress(dose_gy.tobytes())
+        packed = zlib.compress(dose_gy.tobytes())
+        data = _HEADER % len(packed) + packed
         for number in range(first, count, _DIFFERENT):
             (folder / f"beamlet{number}.mha").write_bytes(data)
 
@@ -42,7 +44,7 @@ def measure(scratch: Path, count: int, repeats: int) -> list[float]:
 
     def decode() -> None:
         for file in folder.iterdir():
-            np.frombuffer(zlib.decompress(file.read_bytes()[len(_HEADER) :]), "<f4")
+            np.frombuffer(zlib.decompress(file.read_bytes().partition(b"LOCAL\n")[2]), "<f4")
 
     def load() -> Influence:
         with Workers(1) as workers:

@@ -6,10 +6,9 @@ from scipy.spatial import KDTree
 
 from benchmarks.paper_case import Experiment
 from dicom_io import Grid
-from pipeline.core import Beam, Progress, Reading, Spots, Workers
+from pipeline.core import Beam, BeamFrame, Progress, Reading, Spots, Workers
+from pipeline.engines.medium import Medium
 from pipeline.engines.protons.dose import spot_matrix
-from pipeline.engines.protons.frame import BeamFrame
-from pipeline.engines.protons.medium import Medium
 from pipeline.engines.protons.model import BeamModel, read_model
 from pipeline.engines.protons.tracing import water_depth_mm
 from pipeline.prescription import prescription_from
@@ -48,7 +47,7 @@ def c_shape(workers: Workers) -> Experiment:
     }
     water = masks["Water"].reshape(grid.shape_zyx)
     thick = Grid(grid.origin_xyz_mm, (1, 1, 200), grid.shape_zyx)
-    medium, model = Medium(thick, water.astype(np.float32), water), read_model(None)
+    medium, model = Medium(thick, water.astype(np.float32), water), read_model(None, print)
     target_xyz_mm = np.column_stack([x_mm, y_mm, np.zeros_like(x_mm)])[masks["Target"]]
     spots = _spots(medium, model, target_xyz_mm)
     reading = Reading(workers, Progress().warn, lambda *_, **__: None)

@@ -4,18 +4,17 @@ python -m benchmarks.recompute PATIENT_DIR
 """
 
 import argparse
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dicom_io import find_dicom, read_dose_file
-from pipeline.core import EngineSettings, Workers
+from pipeline.core import BeamFrame, EngineSettings, Workers
+from pipeline.engines.medium import build_medium
+from pipeline.engines.protons.calculate import calibration
 from pipeline.engines.protons.dose import spot_doses
-from pipeline.engines.protons.frame import BeamFrame
 from pipeline.engines.protons.from_plan import spots_of_plan
-from pipeline.engines.protons.medium import build_medium
 from pipeline.engines.protons.model import read_model
 from pipeline.evaluation import gamma_index
 from pipeline.structures import points_at, read_anatomy, to_index
@@ -26,16 +25,16 @@ _STEP_MM = 0.05
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--turn", type=float, default=0, help="degrees added to each gantry angle")
     arguments = parser.parse_args()
     folder = arguments.folder
-    patient, model = read_anatomy(folder, find_dicom(folder, (), print), print), read_model(None)
-    spots, plan = spots_of_plan(patient.inventory.plans[0].path, patient, model, print)
-    turned = (replace(b, gantry_deg=(b.gantry_deg + arguments.turn) % 360) for b in spots.beams)
-    spots = replace(spots, beams=tuple(turned))
+    patient, model = (
+        read_anatomy(folder, find_dicom(folder, (), print), print),
+        read_model(None, print),
+    )
+    spots, plan, _ = spots_of_plan(patient.inventory.plans[0].path, patient, model, print)
     doses = [read_dose_file(header.path, print) for header in patient.inventory.doses]
     (total,) = (dose for dose in doses if dose.summation == "PLAN")
-    grid, medium = total.grid, build_medium(patient, EngineSettings(), print)
+    grid, medium = total.grid, build_medium(patient, calibration(EngineSettings(), print), print)
     by_beam_gy = np.zeros((len(spots.beams), grid.voxel_count), np.float32)
     with Workers() as workers:
         for spot, (rows, values) in spot_doses(medium, grid, spots, model, workers):
@@ -50,7 +49,9 @@ def main() -> None:
             )
             print(f"Gamma {found.criteria}: {found.pass_percent:.1f}% pass")
 
-    theirs = [dose for dose in doses if dose.summation == "BEAM"]
+    theirs = [dose for dose in doses if dose.summation == "BEAM"] or [total] * (
+        len(spots.beams) == 1
+    )
     for beam, beam_gy in zip(spots.beams, by_beam_gy, strict=True) if theirs else ():
         match = max(theirs, key=lambda dose: float(dose.dose_gy.ravel() @ beam_gy))
         onwards = -BeamFrame(beam, spots.patient_position).axes[2]

@@ -18,6 +18,7 @@ from dicom_io.limits import (
     require_room,
 )
 from dicom_io.objects import Contour, CtSeries, CtVolume, Dose, Roi, StructureSet, Study
+from dicom_io.reading.archive import file_exists, is_zip, members, read_start, same_content
 from dicom_io.reading.ct import describe_series, group_by_series, read_ct_volume
 from dicom_io.reading.dose import read_dose_file, read_dose_planes
 from dicom_io.reading.dose_summary import DoseSummary, read_dose_summary
@@ -30,13 +31,22 @@ from dicom_io.reading.folder import (
     STAGING_PREFIX,
     explain_bare_names,
     find_dicom,
+    is_abandoned,
     own_files,
+    results_folder,
+    staging_name,
 )
-from dicom_io.reading.ion_plan import BeamSetup, read_ion_plan
 from dicom_io.reading.patient import Patient, open_patient
-from dicom_io.reading.plan_summary import FractionGroup, PlanSummary, read_plan_summary
+from dicom_io.reading.plans.ions import BeamSetup, read_ion_plan
+from dicom_io.reading.plans.summary import (
+    FractionGroup,
+    PlanSummary,
+    PrescribedDose,
+    read_plan_summary,
+)
 from dicom_io.reading.scan import Inventory, scan
 from dicom_io.reading.stored_dvhs import StoredDvh, read_stored_dvhs
+from dicom_io.reading.understood import check_fields
 from dicom_io.version import VERSION
 from dicom_io.writing.common import fitted_text, new_uid, save
 from dicom_io.writing.ct import write_ct

@@ -2,7 +2,6 @@
 
 import math
 import os
-import uuid
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -15,7 +14,7 @@ from dicom_io.errors import InputError, Warn
 from dicom_io.objects import Dose
 from dicom_io.reading.dose import read_dose_file
 from dicom_io.reading.file import read_header
-from dicom_io.reading.folder import STAGING_PREFIX, find_dicom
+from dicom_io.reading.folder import find_dicom, staging_name
 from dicom_io.reading.patient import Patient, open_patient
 from dicom_io.writing.common import new_uid
 from dicom_io.writing.dose import quantise, write_dose_file
@@ -66,7 +65,7 @@ def write_dose(path: str | os.PathLike[str], dose: Dose, patient: Patient) -> No
         raise InputError(f"{path}: the dose is negative in places, which an RTDOSE cannot hold.")
     if path.exists() and not _is_ours(path, dose):
         raise InputError(f"{path}: this file exists, and may be input. Choose another name.")
-    partial = path.with_name(f"{STAGING_PREFIX}{uuid.uuid4().hex[:8]}")
+    partial = path.with_name(staging_name())
     try:
         write_dose_file(
             partial,

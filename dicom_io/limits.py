@@ -13,6 +13,7 @@ MOST_VOXELS_PER_AXIS = 10_000
 MOST_BEAMLETS = 2_000_000
 MOST_CONTOUR_POINTS = 50_000_000
 MOST_NESTING = 32
+MOST_INFLATED_BYTES = 1_000_000_000
 # Asking for the free memory takes longer than reading a small grid.
 _SMALL_BYTES = 16_000_000
 

@@ -36,6 +36,8 @@ class Roi:
     colour_rgb: tuple[int, int, int] | None = None
     why_no_volume: str = ""
     """For an ROI without usable contours, a phrase such as "it is a point"."""
+    material: dict[str, float] = field(default_factory=dict)
+    """What the planning system assigns to it, by ROI Physical Property."""
 
 
 @dataclass(frozen=True)
@@ -69,10 +71,20 @@ class CtSeries:
     low_xy_mm: tuple[float, float]
     high_xy_mm: tuple[float, float]
     """With `low_xy_mm`, the outer edges of the images."""
+    spacing_xy_mm: tuple[float, float]
 
     @property
     def planes_z_mm(self) -> NDArray[np.float64]:
         return np.array([image.z_mm for image in self.slices])
+
+    @property
+    def grid(self) -> Grid:
+        """As if the slices were even."""
+        low_mm, spacing_mm = np.array(self.low_xy_mm), np.array(self.spacing_xy_mm)
+        nx, ny = np.rint((self.high_xy_mm - low_mm) / spacing_mm)
+        z_mm, (x_mm, y_mm) = self.planes_z_mm, low_mm + spacing_mm / 2
+        step_mm = np.ptp(z_mm) / (len(z_mm) - 1) if len(z_mm) > 1 else 1.0
+        return Grid((x_mm, y_mm, z_mm[0]), (*self.spacing_xy_mm, step_mm), (len(z_mm), ny, nx))
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ def structures(rois, ct_z=CT_Z_MM, warn=lambda _: None):
         for number, (name, contours) in enumerate(rois.items(), 1)
     )
     slices = tuple(CtSlice(Path(), "", z) for z in ct_z)
-    ct = CtSeries("1.3", study, slices, "HFS", (-64, -64), (64, 64)) if slices else None
+    ct = CtSeries("1.3", study, slices, "HFS", (-64, -64), (64, 64), (1, 1)) if slices else None
     return build_structures(StructureSet(Path(), "1.4", study, listed), ct, warn)
 
 

@@ -52,7 +52,7 @@ def test_text_files_name_their_encoding():
 
 def opens_text(call):
     owner, _, name = ast.unparse(call.func).rpartition(".")
-    if owner in ("gzip", "archive", "scorer_text", "Image", "os", "webbrowser"):  # not Path's
+    if owner in ("gzip", "archive", "Image", "os", "webbrowser"):  # not Path's
         return False
     modes = [each.value for each in call.args if isinstance(each, ast.Constant)]
     binary = any("b" in str(mode) for mode in modes)

@@ -71,7 +71,7 @@ def test_scenario_and_plan_in_a_beamlet_folder():
 
 
 def test_beam_model():
-    model = read_model(STORED / "beam_model.toml")
+    model = read_model(STORED / "beam_model.toml", print)
     assert {name: np.asarray(value).tolist() for name, value in vars(model).items()} == {
         "name": "stored",
         "energies_mev": [80, 200],
@@ -90,7 +90,7 @@ def test_beam_model():
 
 
 def test_ct_curve():
-    curve = read_ct_curve(STORED / "ct_curve.toml")
+    curve = read_ct_curve(STORED / "ct_curve.toml", print)
     assert [values.tolist() for values in curve] == [[-1000, 0, 2000], [0.001, 1, 2.1]]
 
 

@@ -112,6 +112,16 @@ class Attributes:
             return default
         return float(self.numbers(keyword, 1)[0])
 
+    def floats(self, keyword: str) -> NDArray[np.float64]:
+        """Binary floating-point numbers; none if the attribute is absent."""
+        value = self.dataset.get(keyword)
+        if isinstance(value, bytes):  # too long for explicit VR, so stored as UN
+            value = np.frombuffer(value, "<f4")
+        values = np.atleast_1d(np.array([] if value is None else value, dtype=np.float64))
+        if not np.isfinite(values).all():
+            raise ValueError(f"{keyword} holds a number that is not finite")
+        return values
+
     def unsigned(self, keyword: str, default: int | None = None) -> int:
         """One binary integer, which is required unless there is a default."""
         value = self.dataset.get(keyword)

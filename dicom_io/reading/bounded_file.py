@@ -3,17 +3,24 @@
 import io
 import zlib
 from pathlib import Path
+from typing import Any
 
-from dicom_io.limits import require_at_most, require_memory, require_room
+from dicom_io.limits import MOST_INFLATED_BYTES, require_at_most, require_memory, require_room
+from dicom_io.reading.archive import open_file
 
-MOST_INFLATED_BYTES = 1_000_000_000
 _SMALL_BYTES = 1 << 16
 
 
 class BoundedFile(io.BufferedReader):
     def __init__(self, path: Path) -> None:
-        self._path, self._size_bytes = path, path.stat().st_size
-        super().__init__(io.FileIO(str(path)))
+        stream: Any = open_file(path)
+        self._path, self._size_bytes = path, stream.seek(0, io.SEEK_END)
+        stream.seek(0)
+        super().__init__(stream)
+
+    @property
+    def name(self) -> str:
+        return str(self._path)
 
     def read(self, size: int | None = -1, /) -> bytes:
         if size is not None and 0 <= size <= _SMALL_BYTES:

@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,10 +15,11 @@ from dicom_io.limits import require_grid_size, require_memory
 from dicom_io.objects import CtSeries, CtSlice, CtVolume, StructureSet
 from dicom_io.reading.attributes import Attributes
 from dicom_io.reading.file import read_whole, reading
-from dicom_io.reading.pixels import read_pixels
+from dicom_io.reading.hounsfield import read_hounsfield
 from dicom_io.reading.scan import Header
 from dicom_io.reading.stack import SAME_PLANE_MM, read_image_plane, space_evenly
 from dicom_io.reading.study import read_study
+from dicom_io.reading.understood import check_attributes
 
 _GAP_RATIO = 1.5  # halfway between the usual spacing and one missing slice
 _MOST_GAPS_NAMED = 3
@@ -84,17 +86,25 @@ def select_ct(
         patient_position=attributes.code("PatientPosition"),
         low_xy_mm=low_xy_mm,
         high_xy_mm=high_xy_mm,
+        spacing_xy_mm=first.grid.spacing_xyz_mm[:2],
     )
 
 
 def read_ct_volume(series: CtSeries, warn: Warn) -> CtVolume:
     """Read the pixels. Uneven slices are interpolated onto even planes by their true position."""
+    note_padding = cache(
+        lambda: warn(
+            f"{series.slices[0].path.parent}: the corners of the CT hold one value far above "
+            "bone's, which was taken for padding, and so for air."
+        )
+    )
     for index, image in enumerate(series.slices):
         # What one slice has to say, all do; select_ct has passed it on.
         attributes = read_whole(image.path, lambda _: None)
         with reading(image.path):
-            grid, values = _upright(attributes, _read_hounsfield(attributes))
+            grid, values = _upright(attributes, read_hounsfield(attributes, note_padding))
             if index == 0:
+                check_attributes(replace(attributes, warn=warn), "ct", "it", "Export it in HU.")
                 if not attributes.code("RescaleIntercept"):
                     warn(f"{image.path}: the CT has no RescaleIntercept, so 0 HU was assumed.")
                 require_memory(image.path, len(series.slices) * values.size * _INT16.bits // 8)
@@ -230,14 +240,3 @@ def _warn_of_gaps(stack: list[_Image], warn: Warn) -> None:
             f"{stack[0].header.path.parent}: the CT slices are mostly {usual_mm:g} mm apart, but "
             f"there is a gap between {places}{more}. Slices may be missing."
         )
-
-
-def _read_hounsfield(attributes: Attributes) -> NDArray:
-    values = read_pixels(attributes).astype(np.float32)
-    slope = attributes.number("RescaleSlope", default=1)
-    intercept_hu = attributes.number("RescaleIntercept", default=0)
-    if not 0 < abs(slope) <= _INT16.max or abs(intercept_hu) > 2**32:
-        raise ValueError(f"RescaleSlope is {slope:g} and RescaleIntercept {intercept_hu:g}")
-    values *= slope
-    values += intercept_hu
-    return np.rint(values, out=values).clip(_INT16.min, _INT16.max, out=values)

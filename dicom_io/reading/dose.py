@@ -14,6 +14,7 @@ from dicom_io.reading.attributes import FARTHEST_MM, Attributes
 from dicom_io.reading.file import read_whole, reading
 from dicom_io.reading.pixels import read_pixels
 from dicom_io.reading.stack import SAME_PLANE_MM, ImagePlane, read_image_plane, space_evenly
+from dicom_io.reading.understood import check_attributes
 
 _LARGEST_GY = float(np.finfo(np.float32).max)
 
@@ -144,6 +145,7 @@ def _unit_gy(attributes: Attributes, relative_gy: float | None) -> float:
 
 def _read_values_gy(attributes: Attributes, relative_gy: float | None) -> NDArray[np.float32]:
     require_dose(attributes)
+    check_attributes(attributes, "dose", "it", "Export it with DoseGridScaling alone.")
     unit_gy = _unit_gy(attributes, relative_gy)
     stored = read_pixels(attributes)
     scaling_gy = attributes.number("DoseGridScaling") * unit_gy

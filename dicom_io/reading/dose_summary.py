@@ -1,11 +1,19 @@
 """What an RT Dose says it is the dose of."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
 from dicom_io.errors import Warn
 from dicom_io.reading.dose import require_dose
 from dicom_io.reading.file import read_whole, reading
+
+_NOT_DOSE = {"let", "letd", "lett", "dlet", "letxd", "dadlet", "kev", "uncertainty", "variance"}
+_CONVERTED = {"eqd2", "bed", "ntd"}
+_FILLERS = (
+    "dose track averaged average weighted mean cube map distribution beam field total sum plan in "
+    "of per to water medium proton protons primary all matrad mc d t x um µm μm m gy statistical"
+)
 
 
 @dataclass(frozen=True)
@@ -25,6 +33,24 @@ class DoseSummary:
     description: str
     comment: str
     system: str
+    dose_type: str
+
+    @property
+    def other_quantity(self) -> str:
+        """Its own name for what it holds, if that is no dose. DICOM has no unit for LET."""
+        for text in (self.comment, self.description, self.dose_type):
+            words = set(re.findall(r"[^\W\d_]+", text.lower()))
+            if words & _NOT_DOSE and words <= _NOT_DOSE.union(_FILLERS.split()):
+                return text
+        return ""
+
+    @property
+    def doubtful_name(self) -> str:
+        """A name that speaks of another quantity, but could as well be that of a plan."""
+        for text in (self.comment, self.description):
+            if set(re.findall(r"[^\W_]+", text.lower())) & (_NOT_DOSE | _CONVERTED):
+                return text
+        return ""
 
 
 def read_dose_summary(path: Path, warn: Warn) -> DoseSummary:
@@ -55,4 +81,5 @@ def read_dose_summary(path: Path, warn: Warn) -> DoseSummary:
             description=attributes.text("SeriesDescription"),
             comment=attributes.text("DoseComment"),
             system=attributes.text("ManufacturerModelName") or attributes.text("Manufacturer"),
+            dose_type=attributes.code("DoseType").upper() or "PHYSICAL",
         )

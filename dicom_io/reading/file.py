@@ -11,6 +11,7 @@ from pydicom.filereader import read_partial
 
 from dicom_io.errors import InputError, Warn
 from dicom_io.limits import MOST_NESTING
+from dicom_io.reading.archive import file_exists, read_start
 from dicom_io.reading.attributes import Attributes
 from dicom_io.reading.bounded_file import BoundedFile
 
@@ -38,10 +39,9 @@ def is_dicom(path: Path) -> bool:
 
 def starts_like_dicom(path: Path) -> bool:
     """As `is_dicom`, but a file that cannot be opened raises OSError."""
-    if not path.is_file():
+    if not file_exists(path):
         return False
-    with path.open("rb") as stream:
-        start = stream.read(_SNIFFED_BYTES)
+    start = read_start(path, _SNIFFED_BYTES)
     # Two bytes alone would also match raw numbers; a bare data set soon names its SOP class.
     return start[128:132] == b"DICM" or (start[:2] in _FIRST_GROUPS and b"1.2.840.10008." in start)
 

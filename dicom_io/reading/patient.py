@@ -5,10 +5,13 @@ from pathlib import Path
 
 from dicom_io.errors import InputError, Warn
 from dicom_io.objects import CtSeries, CtVolume, StructureSet, Study
+from dicom_io.reading.archive import is_zip
 from dicom_io.reading.ct import read_ct_volume, select_ct
 from dicom_io.reading.folder import explain_bare_names
 from dicom_io.reading.scan import Inventory
 from dicom_io.reading.structure_set import read_structure_set
+
+_ARCHIVES = (".zip", ".7z", ".rar", ".tar", ".tgz", ".gz")
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,10 @@ def open_patient(
     explain_bare_names(folder, [chosen])
     found = inventory.structure_sets
     if not chosen and not found:
-        raise InputError(f"{folder}: there is no RTSTRUCT here. Export the structure set into it.")
+        packed = [path for path in inventory.other_files if path.suffix.lower() in _ARCHIVES]
+        packed = [path for path in packed if not is_zip(path)]
+        remedy = f"Unpack {packed[0]}" if packed else "Export the structure set into it"
+        raise InputError(f"{folder}: there is no RTSTRUCT here. {remedy}.")
     if not chosen and len(found) > 1:
         listed = "; ".join(f"{header.path} ({header.label})" for header in found)
         raise InputError(

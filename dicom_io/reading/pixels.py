@@ -11,8 +11,11 @@ from dicom_io.reading.compressed import JPEG, decompress
 _WORKING_BYTES_PER_VOXEL = 12  # decoded, as floats, and turned onto the patient axes
 
 
-def read_pixels(attributes: Attributes) -> NDArray[np.integer]:
-    """The values as [frame, row, column], perhaps as a read-only view of the file's bytes."""
+def read_pixels(attributes: Attributes, whole_words: bool = False) -> NDArray[np.integer]:
+    """The values as [frame, row, column], perhaps as a read-only view of the file's bytes.
+
+    With `whole_words`, the bits above BitsStored are kept.
+    """
     shape = (
         int(attributes.number("NumberOfFrames", default=1)) or 1,
         attributes.unsigned("Rows"),
@@ -30,7 +33,7 @@ def read_pixels(attributes: Attributes) -> NDArray[np.integer]:
     if syntax and syntax not in UncompressedTransferSyntaxes:
         require_room(attributes.path, _WORKING_BYTES_PER_VOXEL * count)
         values = decompress(attributes, syntax, shape)
-        return _significant(values, attributes) if syntax in JPEG else values
+        return significant(values, attributes) if syntax in JPEG and not whole_words else values
 
     order = "<" if attributes.dataset.original_encoding[1] else ">"
     kind = "i" if attributes.unsigned("PixelRepresentation", default=0) else "u"
@@ -42,10 +45,10 @@ def read_pixels(attributes: Attributes) -> NDArray[np.integer]:
         )
     require_room(attributes.path, _WORKING_BYTES_PER_VOXEL * count)
     values = np.frombuffer(stored, f"{order}{kind}{bits // 8}", count).reshape(shape)
-    return _significant(values, attributes)
+    return values if whole_words else significant(values, attributes)
 
 
-def _significant(values: NDArray[np.integer], attributes: Attributes) -> NDArray[np.integer]:
+def significant(values: NDArray[np.integer], attributes: Attributes) -> NDArray[np.integer]:
     bits = 8 * values.itemsize
     spare_bits = bits - attributes.unsigned("BitsStored", default=bits)
     # Spare bits may hold anything; shifting back also extends the sign.

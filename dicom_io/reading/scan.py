@@ -1,7 +1,6 @@
 """Finding the DICOM objects in a folder by their content."""
 
-import filecmp
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -9,6 +8,7 @@ from pydicom import uid as sop
 
 from dicom_io.errors import InputError, Warn
 from dicom_io.limits import MOST_NESTING
+from dicom_io.reading.archive import is_zip, members, same_content
 from dicom_io.reading.attributes import Attributes
 from dicom_io.reading.file import read_header, reading, starts_like_dicom
 from dicom_io.reading.structure_set import structure_set_frame_uid
@@ -53,12 +53,25 @@ class Inventory:
 
 def scan(folder: Path, skip: Callable[[Path], bool], warn: Warn) -> Inventory:
     """List the objects at any depth. A damaged file is left out, with a warning."""
+    if is_zip(folder):
+        return _inventory((path for path in members(folder) if not skip(path)), warn)
     if not folder.is_dir():
         raise InputError(f"{folder}: there is no such folder. Name the one with the DICOM files.")
+    paths = list(_files(folder, skip, warn, set(), 0))
+    loose, zips = _inventory(paths, warn), list(filter(is_zip, paths))
+    if zips and not loose.structure_sets:
+        zipped = [path for archive in zips for path in members(archive) if not skip(path)]
+        return _inventory([*paths, *zipped], warn)
+    for archive in zips:  # most often the same export again, or an older one
+        warn(f"{archive}: this zip was not opened, because there is an RTSTRUCT outside it.")
+    return loose
+
+
+def _inventory(paths: Iterable[Path], warn: Warn) -> Inventory:
     found: dict[str, list[Header]] = {modality: [] for modality in _LABEL_KEYWORDS}
     paths_by_uid: dict[str, list[Path]] = {}
     other_files = []
-    for path in _files(folder, skip, warn, set(), 0):
+    for path in paths:
         try:
             with reading(path):
                 header = _identify(path, warn)
@@ -66,7 +79,7 @@ def scan(folder: Path, skip: Callable[[Path], bool], warn: Warn) -> Inventory:
                     other_files.append(path)
                     continue
                 namesakes = paths_by_uid.setdefault(header.uid, [])
-                if not any(filecmp.cmp(path, other, shallow=False) for other in namesakes):
+                if not any(same_content(path, other) for other in namesakes):
                     namesakes.append(path)
                     found[header.modality].append(header)
         except InputError as error:

@@ -11,6 +11,7 @@ from dicom_io.objects import Contour, Roi, StructureSet
 from dicom_io.reading.attributes import Attributes
 from dicom_io.reading.file import read_whole, reading
 from dicom_io.reading.study import read_study
+from dicom_io.reading.understood import check_attributes
 
 _CLOSED_TYPES = ("CLOSED_PLANAR", "CLOSEDPLANAR_XOR")
 _WHY_NO_VOLUME = {
@@ -130,6 +131,12 @@ def _read_roi(
         kind=observations[0].code("RTROIInterpretedType") if observations else "",
         colour_rgb=_colour_rgb(drawings[0]) if drawings else None,
         why_no_volume=why_no_volume,
+        material={
+            each.code("ROIPhysicalProperty"): float(values[0])
+            for observation in observations
+            for each in observation.items("ROIPhysicalPropertiesSequence")
+            if len(values := each.numbers("ROIPhysicalPropertyValue"))
+        },
     )
 
 
@@ -142,6 +149,12 @@ def _read_contours(name: str, items: list[Attributes]) -> tuple[tuple[Contour, .
         if kind in _WHY_NO_VOLUME:
             why_no_volume = _WHY_NO_VOLUME[kind]
             continue
+        if "ContourOffsetVector" in item.dataset:
+            try:
+                check_attributes(item, "contour", f"ROI '{name}'", "Export it without the offset.")
+            except InputError as error:
+                item.warn(str(error))
+                return (), "its slabs are offset from its contours"
         values_mm = item.lengths_mm("ContourData")
         if values_mm.size % 3:
             raise ValueError(f"ContourData has {values_mm.size} values, not three for each point")

@@ -41,4 +41,6 @@ def write_ct(
         save(image, path)
         slices.append(CtSlice(path, uid, float(z_mm)))
     low_mm, high_mm = map(tuple, box_of(grid)[:, :2].tolist())
-    return CtSeries(series_uid, study, tuple(slices), patient_position, low_mm, high_mm)
+    return CtSeries(
+        series_uid, study, tuple(slices), patient_position, low_mm, high_mm, grid.spacing_xyz_mm[:2]
+    )

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydicom.dataset import Dataset
 
-from dicom_io.reading.ion_plan import BeamSetup
+from dicom_io.reading.plans.ions import BeamSetup
 from dicom_io.writing.common import decimal_string
 
 

@@ -21,6 +21,7 @@ from pipeline.solver import (
     SOLVERS,
     Problem,
     SolverOptions,
+    check_minimum,
     check_reach,
     find_weights,
     least_weights,
@@ -68,9 +69,10 @@ def solve(
 
 
 def read_goals(goals: Goals, warn: Warn) -> Prescription:
-    if not isinstance(goals, str | PathLike):
-        return prescription_from({"goals": goals}, "the goals")
-    prescription = read_prescription(Path(goals))
+    if isinstance(goals, str | PathLike):
+        prescription = read_prescription(Path(goals))
+    else:
+        prescription = prescription_from({"goals": goals}, "the goals")
     for note in prescription.notes:
         warn(note)
     return prescription
@@ -132,6 +134,7 @@ def _on_rows(
     least = least_weights(beamlets, prescription.fractions, options, progress.warn)
     problem = Problem(beamlets.matrix, prescription, regions, voxel_cc, least_weights=least)
     check_reach(problem, beamlets.source, workers)
+    check_minimum(problem, beamlets.matrix.peaks, options.min_weight)
     solution = find_weights(problem, options, workers, progress)
 
     dose_gy = full_dose(problem.operator, solution.weights, workers)

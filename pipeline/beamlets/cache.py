@@ -16,11 +16,10 @@ from typing import Any
 import numpy as np
 
 from dicom_io import VERSION, Grid, available_bytes
-from pipeline.beamlets.sidecar import Sidecar
 from pipeline.core import Beam, GivenPlan, Influence, Matrix, Scenario, Spots
 
 # Raise this when a reader's result changes within a release.
-CACHE_VERSION = 2
+CACHE_VERSION = 3
 MOST_BYTES = 10_000_000_000
 _ABANDONED_S = 24 * 3600
 # An entry can make nothing but these.
@@ -38,9 +37,9 @@ def cache_folder() -> Path:
     return Path(base or Path.home() / ".cache") / "dvsf"
 
 
-def cache_key(path: Path, files: Sequence[Path], sidecar: Sidecar) -> str:
-    """The path counts as typed too, because stored warnings quote it."""
-    digest = hashlib.sha256(ascii((CACHE_VERSION, VERSION, path, path.resolve(), sidecar)).encode())
+def cache_key(path: Path, files: Sequence[Path], context: object) -> str:
+    """`context` is what else a reader goes by. The path counts as typed too: warnings quote it."""
+    digest = hashlib.sha256(ascii((CACHE_VERSION, VERSION, path, path.resolve(), context)).encode())
     for file in files:
         stat = file.stat()
         # The change time shows a file replaced by a copy that keeps its size and date.

@@ -9,7 +9,15 @@ from pathlib import Path
 
 import numpy as np
 
-from dicom_io import BEAMLETS, MOST_NESTING, InputError, available_bytes, require_at_most
+from dicom_io import (
+    BEAMLETS,
+    MOST_NESTING,
+    InputError,
+    available_bytes,
+    is_zip,
+    members,
+    require_at_most,
+)
 from pipeline.beamlets import cache
 from pipeline.beamlets.grids.images import is_image
 from pipeline.beamlets.grids.recognise import (
@@ -66,6 +74,12 @@ def _natural(name: str) -> list[tuple[int, str]]:
 
 
 def _load(path: Path, reading: Reading) -> Influence:
+    if is_zip(path) or (
+        is_zip(path.parent) and any(path in m.parents for m in members(path.parent))
+    ):
+        raise InputError(
+            f"{path}: beamlets are not read from a zip. Unzip them, and name them with --beamlets."
+        )
     if not path.exists():
         raise InputError(f"{path}: there are no beamlets here. {_HOW}")
     if path.name == SIDECAR:
@@ -76,7 +90,8 @@ def _load(path: Path, reading: Reading) -> Influence:
         with parsing(folder, "beamlet folder", "Run `beamlets` again"):
             return _scaled(read_native(folder, reading), sidecar)
     files = list(_visible_files(folder, set())) if path == folder else _neighbours(path)
-    key = cache.cache_key(path, files, sidecar)
+    context = sidecar, reading.ct_grid
+    key = cache.cache_key(path, files, context)
     if found := cache.fetch(key):
         for warning in found[1]:
             reading.warn(warning)
@@ -91,7 +106,7 @@ def _load(path: Path, reading: Reading) -> Influence:
     influence, slow_files = _read(path, folder, files, sidecar, replace(reading, warn=warn))
     influence = _scaled(influence, sidecar)
     # A file that changed meanwhile may have been read half old and half new.
-    if _is_large(slow_files) and key == cache.cache_key(path, files, sidecar):
+    if _is_large(slow_files) and key == cache.cache_key(path, files, context):
         cache.store(key, influence, list(warnings), folder)
     return influence
 

@@ -1,8 +1,8 @@
 """Our own beamlet folder. docs/beamlets.md defines it."""
 
-import csv
 import json
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ from pipeline.beamlets.grids.images import read_image, write_image
 from pipeline.beamlets.grids.npy import read_npy
 from pipeline.beamlets.grids.stack import read_grid_files
 from pipeline.core import (
+    POSITIONS,
     Beam,
     GivenPlan,
     Influence,
@@ -30,11 +31,14 @@ from pipeline.core import (
     Scenario,
     Spots,
     Workers,
+    csv_readings,
+    text_of,
     write_csv,
 )
 
 FORMAT = 1
 MANIFEST, _SPOTS = "beamlets.json", "spots.csv"
+_MOST_TEXT_BYTES = 200_000_000
 _ARRAYS = ("starts", "columns", "values")
 
 
@@ -75,16 +79,20 @@ def write_native(
 
 
 def read_native(folder: Path, reading: Reading) -> Influence:
-    manifest = json.loads((folder / MANIFEST).read_text(encoding="utf-8-sig"))
-    if manifest["format"] != FORMAT:
+    manifest = json.loads(text_of(folder / MANIFEST, reading.warn, _MOST_TEXT_BYTES))
+    if manifest["format"] not in (FORMAT, str(FORMAT)):
         raise InputError(
             f"{folder}: it has format {manifest['format']}, from a later release. Upgrade."
         )
-    with (folder / _SPOTS).open(encoding="utf-8-sig", newline="") as file:
-        rows = list(csv.DictReader(file))
+    rows = _spot_rows(text_of(folder / _SPOTS, reading.warn, _MOST_TEXT_BYTES))
 
     def numbers(*names: str) -> NDArray[np.float64]:
-        values = np.array([[float(row[name]) for row in rows] for name in names])
+        values = np.array(
+            [
+                [float(row[name].replace(",", ".").replace("−", "-")) for row in rows]
+                for name in names
+            ]
+        )
         if not np.isfinite(values).all():
             raise ValueError(f"{_SPOTS} has a number that is not finite")
         return values
@@ -95,12 +103,12 @@ def read_native(folder: Path, reading: Reading) -> Influence:
     if not 0 <= beam_index.min() <= beam_index.max() < len(beams):
         raise ValueError(f"{_SPOTS} names a beam that is not in {MANIFEST}")
     positions_mm = numbers("x_mm", "y_mm").T.copy()
-    spots = Spots(
-        beams, beam_index, numbers("energy_mev")[0], positions_mm, str(manifest["patient_position"])
-    )
+    if (position := str(manifest["patient_position"]).strip().upper()) not in POSITIONS:
+        raise ValueError(f"its patient position, {position}, is unknown")
+    spots = Spots(beams, beam_index, numbers("energy_mev")[0], positions_mm, position)
     if "file" in rows[0]:
         paths = [folder / Path(row["file"]).name for row in rows]
-        influence = read_grid_files(folder, paths, read_image, reading)
+        influence = read_grid_files(folder, paths, partial(read_image, warn=reading.warn), reading)
         if not same_grid(influence.grid, grid):
             raise ValueError(f"its grids differ from that in {MANIFEST}")
     else:
@@ -122,6 +130,18 @@ def read_native(folder: Path, reading: Reading) -> Influence:
             for number, name in enumerate(manifest.get("scenarios", ()), 1)
         ),
     )
+
+
+def _spot_rows(text: str) -> list[dict[str, str]]:
+    """Also after a spreadsheet has saved them."""
+    for rows in csv_readings(text):
+        for at, row in enumerate(rows):
+            if "energy_mev" in (header := [cell.lower() for cell in row]):
+                body = [cells for cells in rows[at + 1 :] if any(cells)]
+                if any(any(cells[len(header) :]) for cells in body):
+                    raise ValueError(f"a row of {_SPOTS} has more cells than the header")
+                return [dict(zip(header, cells, strict=False)) for cells in body]
+    raise ValueError(f"{_SPOTS} has no column energy_mev")
 
 
 def _beam(entry: dict[str, Any]) -> Beam:

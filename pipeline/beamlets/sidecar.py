@@ -2,7 +2,6 @@
 
 import difflib
 import math
-import tomllib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,17 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dicom_io import (
-    Dose,
-    Grid,
-    InputError,
-    Warn,
-    read_dose_file,
-    require_at_most,
-    require_grid_size,
-    require_memory,
-)
-from pipeline.core import decode_loosely
+from dicom_io import Dose, Grid, InputError, Warn, read_dose_file, require_grid_size, require_memory
+from pipeline.core import read_toml, with_lower_keys
 
 SIDECAR = "beamlets.toml"
 FORMAT = 1
@@ -137,7 +127,7 @@ def read_sidecar(folder: Path, warn: Warn) -> Sidecar:
     path = folder / SIDECAR
     if not path.is_file():
         return Sidecar(path)
-    table = _table(path)
+    table = _table(path, warn)
     shape = _triple(path, table, "shape", "whole numbers above 0")
     spacing_mm = _triple(path, table, "spacing_mm", "numbers above 0")
     origin_mm = _triple(path, table, "origin_mm", "numbers")
@@ -160,12 +150,11 @@ def read_sidecar(folder: Path, warn: Warn) -> Sidecar:
     )
 
 
-def _table(path: Path) -> dict[str, Any]:
-    require_at_most(path, "bytes", path.stat().st_size, _MOST_BYTES)
+def _table(path: Path, warn: Warn) -> dict[str, Any]:
     try:
-        table = tomllib.loads(decode_loosely(path.read_bytes()))
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: this is not valid TOML ({error}). Correct it.") from error
+        table = with_lower_keys(read_toml(path, warn, _MOST_BYTES))
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from error
     keys = ["format", *_LINES]
     for key in table:
         if key not in keys:

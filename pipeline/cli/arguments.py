@@ -1,6 +1,7 @@
 """The command line's grammar. It imports nothing heavy, so that --help answers at once."""
 
 import argparse
+import difflib
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -56,9 +57,9 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
         "reference", nargs="*", type=Path, metavar="DOSE", help="default: those in the folder"
     )
     _add_report_options(compare)
-    _add_patient(
-        command("inspect", "list what a patient folder holds and lacks", "inspect patient")
-    )
+    inspect = command("inspect", "list what a patient folder holds and lacks", "inspect patient")
+    _add_patient(inspect)
+    inspect.add_argument("--prescription", type=Path, metavar="FILE", help="show how this is read")
 
     summary, example = (
         "calculate proton beamlets from the CT",
@@ -81,6 +82,11 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     ).add_argument("folder", type=Path, metavar="DIR", help="a new or empty folder")
 
     if words and words[0] not in (*commands.choices, "-h", "--help", "--version"):
+        near = difflib.get_close_matches(words[0].lower(), commands.choices, n=1, cutoff=0.7)
+        if near and not Path(words[0]).exists():
+            parser.exit(
+                2, f'error: "{words[0]}" is no command and no folder. Did you mean "{near[0]}"?\n'
+            )
         words = ["plan", *words]
     if words and words[0] in commands.choices:  # so that options may stand between the paths
         chosen = argparse.Namespace(command=words[0])
@@ -96,7 +102,7 @@ def _folder(text: str) -> Path:
 
 def _add_patient(parser: argparse.ArgumentParser, count: str | None = None) -> None:
     parser.add_argument(
-        "patient_dir", type=Path, nargs=count, metavar="PATIENT_DIR", help="a patient's folder"
+        "patient_dir", type=Path, nargs=count, metavar="PATIENT_DIR", help="a folder, or a zip"
     )
     add = parser.add_argument
     add("--structures", type=Path, metavar="RTSTRUCT", help="default: the one in the folder")

@@ -10,14 +10,14 @@ from itertools import cycle
 from pathlib import Path
 from typing import Any
 
-from dicom_io import BEAMLETS, RECORD, InputError, explain_bare_names
+from dicom_io import BEAMLETS, RECORD, InputError, explain_bare_names, is_zip
 from pipeline.cli.progress import progress_on_stderr
 from pipeline.core import BeamChoice, Progress
-from pipeline.evaluation import Findings
 from pipeline.report import goal_table
 from pipeline.solver import SolverOptions
 from pipeline.workflows import (
     BeamletsRequest,
+    Outcome,
     PlanRequest,
     Request,
     describe,
@@ -46,14 +46,13 @@ def run_command(arguments: Namespace) -> int:
 
 def plan(arguments: Namespace, progress: Progress) -> int:
     request = _plan_request(arguments, arguments.patient_dir)
-    findings = run_plan(request, progress).findings
-    _print_findings(findings, request)
-    return DONE if findings.plans[0].status == "met" else GOALS_MISSED
+    _print_outcome(outcome := run_plan(request, progress))
+    return DONE if outcome.findings.plans[0].status == "met" else GOALS_MISSED
 
 
 def compare(arguments: Namespace, progress: Progress) -> int:
     request = Request(patient_dir=arguments.patient_dir, **_report_options(arguments))
-    _print_findings(run_compare(request, progress).findings, request)
+    _print_outcome(run_compare(request, progress))
     return DONE
 
 
@@ -74,7 +73,8 @@ def cohort(arguments: Namespace, progress: Progress) -> int:
 
 
 def inspect(arguments: Namespace, progress: Progress) -> int:
-    print(describe(arguments.patient_dir, progress, arguments.structures, arguments.ct_series))
+    chosen = arguments.structures, arguments.ct_series, arguments.prescription
+    print(describe(arguments.patient_dir, progress, *chosen))
     return DONE
 
 
@@ -84,6 +84,8 @@ def beamlets(arguments: Namespace, progress: Progress) -> int:
     except ValueError as error:
         raise InputError(str(error)) from error
     folder, out = arguments.patient_dir, arguments.out or arguments.patient_dir / BEAMLETS
+    if is_zip(folder) and not arguments.out:
+        raise InputError(f"{folder}: nothing is written into a zip. Name a folder with --out.")
     explain_bare_names(folder, [arguments.from_plan, arguments.beam_model, arguments.ct_curve])
     request = BeamletsRequest(
         patient_dir=folder,
@@ -186,6 +188,6 @@ def _plan_request(arguments: Namespace, patient_dir: Path) -> PlanRequest:
     )
 
 
-def _print_findings(findings: Findings, request: Request) -> None:
-    print(goal_table(findings))
-    print(f"Report: {request.out_dir / 'report.html'}")
+def _print_outcome(outcome: Outcome) -> None:
+    print(goal_table(outcome.findings))
+    print(f"Report: {outcome.folder / 'report.html'}")

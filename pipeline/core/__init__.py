@@ -10,6 +10,8 @@ from pipeline.core.columns import (
 )
 from pipeline.core.csv_files import write_csv
 from pipeline.core.dose import CourseDose
+from pipeline.core.expression import Expression, operand_texts, parse_expression
+from pipeline.core.frame import POSITIONS, BeamFrame, as_positioned
 from pipeline.core.influence import (
     NOMINAL,
     PARTICLES_PER_WEIGHT,
@@ -22,9 +24,26 @@ from pipeline.core.influence import (
 )
 from pipeline.core.matrix import Matrix, from_columns
 from pipeline.core.operator import DoseOperator, RowOperator, StoredRows, full_dose
-from pipeline.core.prescription import Goal, Metric, PaperParameters, Prescription, folded
+from pipeline.core.prescription import (
+    Goal,
+    Metric,
+    PaperParameters,
+    Prescription,
+    folded,
+    one_message,
+)
 from pipeline.core.progress import Advance, Progress
 from pipeline.core.settings import BeamChoice, EngineSettings, require_between
 from pipeline.core.solution import Conflict, Solution, Stop
-from pipeline.core.text import decode, decode_loosely
+from pipeline.core.text import (
+    csv_readings,
+    decode,
+    decode_loosely,
+    parse_toml,
+    read_bytes,
+    read_toml,
+    text_of,
+    tidied,
+    with_lower_keys,
+)
 from pipeline.core.threads import Workers, available_cores, fast_kernel, kernel

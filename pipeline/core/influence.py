@@ -85,6 +85,15 @@ class Influence:
     """Besides the nominal one, which is `matrix`."""
     least_weights: NDArray[np.float64] | None = None
     """The smallest weight of each spot that can be delivered, in one fraction."""
+    particle: str = ""
+    """The radiation, for a format that has only one and gives no spots."""
+
+    @property
+    def radiations(self) -> set[str]:
+        """Empty if unknown."""
+        return (
+            {beam.radiation for beam in self.spots.beams} if self.spots else {self.particle} - {""}
+        )
 
     @property
     def matrices(self) -> tuple[Matrix, ...]:
@@ -98,3 +107,5 @@ class Reading:
     workers: Workers
     warn: Warn
     advance: Advance
+    ct_grid: Grid | None = None
+    """The patient's CT, for a format whose own account of it is rounded."""

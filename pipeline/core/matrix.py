@@ -45,6 +45,12 @@ class Matrix:
     def on_rows(self, rows: NDArray[np.int32], workers: Workers) -> "_Rows":
         return _Rows(self, rows, workers)
 
+    def peaks(self, rows: NDArray[np.int32]) -> NDArray[np.float32]:
+        """Each column's highest value in these rows."""
+        peaks = np.zeros(self.column_count, np.float32)
+        _raise_peaks(*self.arrays, rows, peaks)
+        return peaks
+
     def to_scipy(self) -> scipy.sparse.csr_array:
         """It shares `values`."""
         starts = self.starts.astype(np.int32 if len(self.values) < 2**31 else np.int64)
@@ -193,3 +199,12 @@ def _add_squared_rows(
             for at in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
                 value = np.float64(values[at])
                 into[columns[at]] += value * value * factor
+
+
+@kernel
+def _raise_peaks(
+    starts: NDArray, columns: NDArray, values: NDArray, rows: NDArray, peaks: NDArray
+) -> None:
+    for row in rows:
+        for entry in range(starts[row], starts[row + 1]):
+            peaks[columns[entry]] = max(peaks[columns[entry]], values[entry])

@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 
@@ -13,6 +14,15 @@ from pipeline.core.settings import EngineSettings
 def folded(name: str) -> str:
     """A name without its case, spaces and underscores."""
     return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def one_message(faults: Sequence[str], closing: str = "") -> str:
+    """So that all can be put right at once."""
+    faults = list(dict.fromkeys(faults))
+    if len(faults) == 1:
+        return f"{faults[0]} {closing}".rstrip()
+    lines = [f"{len(faults)} things need a look:", *(f"  - {fault}" for fault in faults), closing]
+    return "\n".join(lines).rstrip()
 
 
 class Metric(Enum):
@@ -42,6 +52,8 @@ class Goal:
     """Whether the dose was typed in cGy or %."""
     robust: bool = True
     """Whether a robust plan must meet it in every scenario."""
+    relative: bool = False
+    """Whether the dose was typed in % of the prescribed one."""
 
     def __str__(self) -> str:
         return f"{self.structure}: {self.text}"
@@ -96,6 +108,8 @@ class Prescription:
     optional: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     """Warnings from reading it."""
+    weighted: bool = False
+    """Whether it speaks of Gy(RBE) anywhere."""
 
     @property
     def structure_names(self) -> list[str]:

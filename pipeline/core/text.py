@@ -1,8 +1,16 @@
-"""Text files as editors and spreadsheets save them."""
+"""The one reader of text, for every format, however editors and spreadsheets saved it."""
 
 import codecs
+import csv
+import io
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
 
-from dicom_io import Warn
+from dicom_io import InputError, Warn, read_start
 
 # UTF-32 first: its little-endian mark starts like UTF-16's.
 _MARKS = (
@@ -13,8 +21,69 @@ _MARKS = (
 )
 
 
+_MOST_TOML_BYTES = 10_000_000
+_ODD_SPACES = re.compile("[\xa0\u2000-\u200a\u202f\u205f\u3000]")
+_INVISIBLE = re.compile("[\xad\u200b\u2060\ufeff]")
+
+
+def read_bytes(path: Path, most_bytes: int) -> bytes:
+    try:
+        raw = read_start(path, most_bytes + 1)
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot read this file ({error.strerror}). Check its path and permissions."
+        ) from error
+    if len(raw) > most_bytes:
+        raise InputError(
+            f"{path}: it is far too large, at over {most_bytes:,} bytes. Check that this is the "
+            "file."
+        )
+    return raw
+
+
+def text_of(path: Path, warn: Warn, most_bytes: int) -> str:
+    try:
+        return decode(read_bytes(path, most_bytes), lambda note: warn(f"{path}: {note}"))
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+def read_toml(path: Path, warn: Warn, most_bytes: int = _MOST_TOML_BYTES) -> dict[str, Any]:
+    try:
+        return parse_toml(text_of(path, warn, most_bytes))
+    except ValueError as error:
+        raise InputError(f"{path}: {error}. Correct it.") from error
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    """A word processor's quotes and minus sign count as plain ones, if nothing else parses."""
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        with suppress(tomllib.TOMLDecodeError, RecursionError):
+            return tomllib.loads(re.sub("[“”„]", '"', text).replace("−", "-"))
+        raise ValueError(f"this is not valid TOML ({error})") from error
+
+
+def with_lower_keys(table: Mapping[str, Any]) -> dict[str, Any]:
+    lowered = {str(key).lower(): value for key, value in table.items()}
+    if len(lowered) < len(table):
+        raise ValueError(f"two of the keys {', '.join(table)} differ only in case. Keep one.")
+    return lowered
+
+
+def csv_readings(text: str) -> Iterator[list[list[str]]]:
+    """The rows under each separator that the file might use."""
+    for separator in ";\t,|":
+        try:
+            reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+            yield [[cell.strip() for cell in row] for row in reader]
+        except csv.Error:
+            continue
+
+
 def decode(raw: bytes, warn: Warn) -> str:
-    """With plain line ends. Raises ValueError if it is not text."""
+    """With plain line ends and spaces. Raises ValueError if it is not text."""
     encoding = _encoding(raw)
     try:
         text = raw.decode(encoding)
@@ -25,12 +94,15 @@ def decode(raw: bytes, warn: Warn) -> str:
             ) from None
         text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
         warn("it is not Unicode, so it was read as Western European text (Windows-1252).")
-    return _tidy(text)
+    return tidied(text)
 
 
 def decode_loosely(raw: bytes) -> str:
     """For a file's first bytes, or a program's output whose numbers alone matter."""
-    return _tidy(raw.decode(_encoding(raw), errors="replace"))
+    try:
+        return decode(raw, lambda _: None)
+    except ValueError:
+        return tidied(raw.decode(_encoding(raw), errors="replace"))
 
 
 def _encoding(raw: bytes) -> str:
@@ -40,6 +112,8 @@ def _encoding(raw: bytes) -> str:
     return encoding
 
 
-def _tidy(text: str) -> str:
-    text = text.lstrip("\ufeff").rstrip("\x1a")
+def tidied(text: str) -> str:
+    text = text.rstrip("\x1a")
+    if not text.isascii():
+        text = _INVISIBLE.sub("", _ODD_SPACES.sub(" ", text))
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text

@@ -9,7 +9,7 @@ from pipeline.core import CourseDose, Goal, Metric, Prescription
 from pipeline.evaluation.assessment import Assessor
 from pipeline.evaluation.dvh import Dvh
 from pipeline.evaluation.verdict import judge
-from pipeline.prescription import parse_goal, word_goal
+from pipeline.prescription import is_weighted, parse_goal, word_goal
 from pipeline.structures import Structure, find_body, find_targets
 
 _TARGET_POINTS = ("D98% >", "D95% >", "D50% >", "D2% <")
@@ -87,4 +87,5 @@ def _at_reference(goal: Goal, dvh: Dvh) -> Goal:
         goal = replace(goal, volume=min(limit, 100.0) if goal.volume_unit == "%" else limit)
     else:
         goal = replace(goal, dose_gy=limit)
-    return replace(goal, text=word_goal(goal), converted=False)
+    text = word_goal(goal).replace("Gy", "Gy(RBE)") if is_weighted(goal.text) else word_goal(goal)
+    return replace(goal, text=text, converted=False, relative=False)

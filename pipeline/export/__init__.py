@@ -3,7 +3,7 @@
 from pipeline.export.anonymous import Scrubber
 from pipeline.export.cohort_table import write_cohort_table
 from pipeline.export.dicom import write_dicom
-from pipeline.export.folder import check_writable, staged
+from pipeline.export.folder import check_writable, clear_leftovers, staged
 from pipeline.export.missed_regions import write_missed_regions
 from pipeline.export.record import beamlets_identity, write_record
 from pipeline.export.result_tables import write_tables

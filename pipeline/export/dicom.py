@@ -31,7 +31,7 @@ def write_dicom(
     beams = ion_beams(spots, weights, fractions or 1)
     position = patient.ct.patient_position if patient.ct else ""
     if spots and beams:
-        position = position or spots.patient_position
+        position = spots.patient_position  # that for which the angles hold
     write_plan(
         folder / "rtplan.dcm",
         uid=plan_uid,

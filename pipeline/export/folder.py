@@ -1,13 +1,15 @@
 """Filling a results folder whole or not at all, and never over an input."""
 
+import json
 import os
 import shutil
-import uuid
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from dicom_io import RECORD, STAGING_PREFIX, InputError
+from dicom_io import RECORD, STAGING_PREFIX, InputError, is_abandoned, staging_name
+
+_JOURNAL = "new.json"
 
 
 def files_in(folder: Path) -> list[str]:
@@ -39,9 +41,7 @@ def staged(out: Path, outdated: Collection[str] = (), record: str = RECORD) -> I
     """
     missing = [folder for folder in (out, *out.absolute().parents) if not folder.exists()]
     # A new folder appears in one step, so not even a kill can leave it half filled.
-    staging = (
-        out.absolute().parent if missing else out
-    ) / f"{STAGING_PREFIX}{uuid.uuid4().hex[:8]}"
+    staging = (out.absolute().parent if missing else out) / staging_name()
     try:
         (staging / "new").mkdir(parents=True)
         yield staging / "new"
@@ -66,6 +66,7 @@ def _swap_in(staging: Path, out: Path, outdated: Collection[str], record: str) -
     # The record leaves first and arrives last, so it never stands beside files of another run.
     new = sorted(files_in(staging / "new"), key=record.__eq__)
     old = sorted({*new, *outdated}, key=record.__ne__)
+    (staging / _JOURNAL).write_text(json.dumps(new), encoding="utf-8")
     (staging / "old").mkdir()
     moves = [(out / name, staging / "old" / name) for name in old if (out / name).is_file()]
     moves += [(staging / "new" / name, out / name) for name in new]
@@ -79,6 +80,36 @@ def _swap_in(staging: Path, out: Path, outdated: Collection[str], record: str) -
         for source, destination in reversed(moves[:started]):
             if not os.path.lexists(source):
                 destination.replace(source)
-        shutil.rmtree(staging / "old", ignore_errors=True)
+        _forget(staging)
         raise
+    _forget(staging)
+
+
+def _forget(staging: Path) -> None:
+    (staging / _JOURNAL).unlink()
     shutil.rmtree(staging / "old", ignore_errors=True)
+
+
+def clear_leftovers(*folders: Path) -> None:
+    """Remove what killed runs left in or beside these, and put back any results they had moved."""
+    for folder in {each for given in folders for each in (given, given.absolute().parent)}:
+        with suppress(OSError):
+            for staging in filter(is_abandoned, list(folder.glob(f"{STAGING_PREFIX}*"))):
+                if staging.is_dir() and not staging.is_symlink():
+                    _roll_back(staging, folder)
+                    shutil.rmtree(staging)
+                else:
+                    staging.unlink()
+
+
+def _roll_back(staging: Path, out: Path) -> None:
+    waiting = files_in(staging / "new")
+    if not waiting or not (staging / "old").is_dir():  # the swap was over, or had not begun
+        return
+    with suppress(FileNotFoundError, ValueError):
+        for name in set(json.loads((staging / _JOURNAL).read_bytes())).difference(waiting):
+            if (out / name).resolve().is_relative_to(out.resolve()):
+                (out / name).replace(staging / "new" / name)
+    for name in files_in(staging / "old"):
+        (out / name).parent.mkdir(exist_ok=True)
+        (staging / "old" / name).replace(out / name)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from pipeline.core import write_csv
+from pipeline.core import NOMINAL, write_csv
 from pipeline.evaluation import CUTOFF, Findings, dose_unit, goal_unit, statistics
 from pipeline.export.dvh_table import write_dvh_csv
 
@@ -14,7 +14,7 @@ def write_tables(findings: Findings, folder: Path) -> None:
     """dvh.csv and tables/. A table with no rows is not written."""
     write_dvh_csv(findings.plans, folder / "dvh.csv")
     tables = {
-        "goals": ("plan structure goal priority limit achieved margin unit result", _goals),
+        "goals": ("plan structure goal priority limit achieved margin unit result case", _goals),
         "scenarios": (
             "plan scenario structure goal limit achieved margin unit result counts_in_verdict",
             _scenarios,
@@ -35,11 +35,21 @@ def write_tables(findings: Findings, folder: Path) -> None:
 
 def _goals(findings: Findings) -> Rows:
     for plan in findings.plans:
-        for each in plan.verdicts:
+        for place, each in enumerate(plan.verdicts):
             goal = each.goal
+            worst = plan.robust and goal.robust and plan.scenarios
+            case = f"worst case: {plan.worst_case(place)[0]}" if worst else NOMINAL
             asked = goal.structure, goal.text, goal.priority, goal.limit
             result = "met" if each.met else "missed"
-            yield plan.label, *asked, each.achieved, each.margin, goal_unit(goal, plan), result
+            yield (
+                plan.label,
+                *asked,
+                each.achieved,
+                each.margin,
+                goal_unit(goal, plan),
+                result,
+                case,
+            )
 
 
 def _scenarios(findings: Findings) -> Rows:

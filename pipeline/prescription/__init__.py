@@ -2,5 +2,11 @@
 
 from pipeline.prescription.document import prescription_from
 from pipeline.prescription.files import PRESCRIPTION, read_prescription, usual_prescription
-from pipeline.prescription.wording import echo_goal, parse_goal, parse_metric, word_goal
+from pipeline.prescription.wording import (
+    echo_goal,
+    is_weighted,
+    parse_goal,
+    parse_metric,
+    word_goal,
+)
 from pipeline.prescription.writing import prescription_text, toml_key

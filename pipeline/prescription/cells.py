@@ -1,55 +1,116 @@
-"""The cells of a CSV or xlsx file, as text."""
+"""The cells of a workbook, as the text that its reader sees."""
 
-import csv
 import io
+import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any
+
+from dicom_io import Warn
+from pipeline.core import tidied
+from pipeline.prescription.meaning import matters
 
 Rows = list[list[str]]
 MOST_ROWS, _MOST_COLUMNS, _MOST_UNPACKED_BYTES = 20_000, 100, 50_000_000
+_SHOWN_UNIT = re.compile(r"c?gy(\s*\(rbe\)|e)?|cc|cm3|cm³|%", re.IGNORECASE)
 
 
-def csv_readings(text: str) -> Iterator[Rows]:
-    """The rows under each separator that the file might use."""
-    for separator in ";\t,|":
-        try:
-            reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-            yield [[_clean(cell) for cell in row] for row in reader]
-        except csv.Error:
-            continue
-
-
-def workbook_sheets(raw: bytes) -> dict[str, Rows]:
-    """The visible sheets, by name."""
-    import openpyxl  # slow to import
-
+def workbook_sheets(raw: bytes, has_goals: Callable[[Rows], bool], warn: Warn) -> dict[str, Rows]:
+    """The visible sheets that have goals, by name."""
     try:
-        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-            if sum(member.file_size for member in archive.infolist()) > _MOST_UNPACKED_BYTES:
-                raise ValueError("it is far too large for a prescription")
-        with warnings.catch_warnings(action="ignore"):  # of styles and such that it cannot keep
-            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-            sheets = {}
-            for sheet in (sheet for sheet in book.worksheets if sheet.sheet_state == "visible"):
-                rows = sheet.iter_rows(min_row=1, max_row=MOST_ROWS + 1, max_col=_MOST_COLUMNS)
-                sheets[sheet.title] = [[_cell_text(cell) for cell in row] for row in rows]
-            return sheets
+        book, formulas = _load(raw)
+        readings = {sheet: _rows(sheet) for sheet in book.worksheets}
     except Exception as error:  # zip, XML and openpyxl each have errors of their own
         raise ValueError(
             f"cannot read this workbook ({error}). Save it again as xlsx or CSV."
         ) from error
+    sheets = {}
+    for sheet, rows in readings.items():
+        visible = sheet.sheet_state == "visible"
+        if visible and has_goals(rows):
+            _report_unseen(sheet, formulas[sheet.title], warn)
+            sheets[sheet.title] = rows
+        elif held := next((cell for row in rows for cell in row if matters(cell)), None):
+            warn(
+                f'its {"" if visible else "hidden "}sheet "{sheet.title}" is not used, but holds '
+                f'"{held}".'
+            )
+    return sheets
+
+
+def _load(raw: bytes) -> tuple[Any, Any]:
+    """The workbook with its values, and with its formulas."""
+    import openpyxl  # slow to import
+    from openpyxl.utils import range_boundaries
+
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        if sum(member.file_size for member in archive.infolist()) > _MOST_UNPACKED_BYTES:
+            raise ValueError("it is far too large for a prescription")
+        parts = b"".join(archive.read(name) for name in archive.namelist() if name.endswith(".xml"))
+    # openpyxl makes an object of every cell in these ranges.
+    spans = re.findall(rb"(?:mergeCell|hyperlink)\s[^>]*?ref=.([A-Z]+\d+:[A-Z]+\d+)", parts)
+    boxes = (range_boundaries(span.decode()) for span in spans)
+    if sum((c - a + 1) * (d - b + 1) for a, b, c, d in boxes) > 10 * MOST_ROWS:
+        raise ValueError("it merges far too many cells")
+    with warnings.catch_warnings(action="ignore"):  # of styles and such that it cannot keep
+        values, formulas = (
+            openpyxl.load_workbook(io.BytesIO(raw), data_only=v) for v in (True, False)
+        )
+    return values, formulas
+
+
+def _grid(sheet: Any) -> Any:
+    return sheet.iter_rows(
+        1, min(sheet.max_row, MOST_ROWS + 1), 1, min(sheet.max_column, _MOST_COLUMNS)
+    )
+
+
+def _rows(sheet: Any) -> Rows:
+    """A cell that is merged downwards gives its text to each row that has text of its own."""
+    rows = [[_cell_text(cell) for cell in row] for row in _grid(sheet)]
+    filled = list(map(any, rows))
+    for span in sheet.merged_cells.ranges:
+        for row in range(span.min_row, min(span.max_row, len(rows))):
+            if filled[row] and span.min_col <= len(rows[row]):
+                rows[row][span.min_col - 1] = rows[span.min_row - 1][span.min_col - 1]
+    return rows
+
+
+def _report_unseen(sheet: Any, formulas: Any, warn: Warn) -> None:
+    """Of what a reader of the sheet and this program would see differently."""
+    hidden = {
+        column
+        for each in sheet.column_dimensions.values()
+        if each.hidden and each.min
+        for column in range(each.min, min(each.max, _MOST_COLUMNS) + 1)
+    }
+    for cell in (cell for row in _grid(sheet) for cell in row):
+        if cell.comment and matters(note := " ".join(cell.comment.text.split())):
+            warn(f'the note on cell {cell.coordinate} is not used, but says "{note}".')
+        if cell.value is None:
+            if formulas.cell(cell.row, cell.column).data_type == "f" and cell.data_type == "n":
+                raise ValueError(
+                    f"cell {cell.coordinate} has a formula that was never calculated. Open the "
+                    "workbook in a spreadsheet program, and save it."
+                )
+        elif sheet.row_dimensions[cell.row].hidden:
+            warn(f"row {cell.row} is hidden, and counts all the same. Delete it if it should not.")
+        elif cell.column in hidden:
+            warn(f"column {cell.column_letter} is hidden, and counts all the same.")
+        elif cell.font.strike:
+            warn(
+                f"row {cell.row} is struck through, and counts all the same. Delete it if it "
+                "should not."
+            )
 
 
 def _cell_text(cell: Any) -> str:
     value = cell.value
     if isinstance(value, int | float) and not isinstance(value, bool):
-        # A cell that shows 20% holds 0.2.
-        percent = "%" in cell.number_format.replace('"%"', "").replace("\\%", "")
-        return f"{100 * value:.12g}%" if percent else f"{value:.12g}"
-    return "" if value is None else _clean(str(value))
-
-
-def _clean(text: str) -> str:
-    return text.replace("\u200b", "").replace("\xa0", " ").strip()
+        shown = cell.number_format.split(";")[0]
+        literal = "".join(map("".join, re.findall(r'"([^"]*)"|\\(.)', shown))).strip()
+        if "%" in re.sub(r'"[^"]*"|\\.', "", shown):  # a cell that shows 20% holds 0.2
+            return f"{100 * value:.12g}%"
+        return f"{value:.12g} {literal}" if _SHOWN_UNIT.fullmatch(literal) else f"{value:.12g}"
+    return "" if value is None else tidied(str(value)).strip()

@@ -9,10 +9,16 @@ from pathlib import Path
 from typing import Any
 
 from dicom_io import InputError
-from pipeline.core import Goal, PaperParameters, Prescription, folded, require_between
+from pipeline.core import Goal, PaperParameters, Prescription, folded, one_message, require_between
 from pipeline.prescription.beams import engine_settings
+from pipeline.prescription.full_doses import FullDoses
 from pipeline.prescription.tables import subtable, whole_number, with_known_keys
-from pipeline.prescription.wording import NeedsPrescribedDose, parse_dose_gy, parse_goal
+from pipeline.prescription.wording import (
+    NeedsPrescribedDose,
+    is_weighted,
+    parse_dose_gy,
+    parse_goal,
+)
 
 FORMAT = 1
 _KEYS = (
@@ -41,17 +47,23 @@ def prescription_from(document: Mapping[str, Any], source: str) -> Prescription:
             for entry in (listed if isinstance(listed, list | tuple) else [listed])
         ]
         require_between("rbe", document.get("rbe", 1), 0.5, 10)
+        _require_readable(entries)
         stated_gy = _stated_gy(document, entries)
-        full_gy = stated_gy or _implied_gy(entries)
-        highest_gy = max(full_gy.values(), default=None)
-        goals = tuple(_goal(name, entry, full_gy.get(name, highest_gy)) for name, entry in entries)
+        aliases = {name: _names(each) for name, each in subtable(document, "aliases").items()}
+        full = FullDoses(stated_gy or _implied_gy(entries), aliases)
+        goals = tuple(
+            _goal(name, entry, full.of(_goal(name, entry, 1.0))) for name, entry in entries
+        )
+        typed = [*(goal.text for goal in goals), str(document.get("prescribed", ""))]
         published = subtable(document, "published")
         return Prescription(
             source=source,
             goals=goals,
             fractions=whole_number(document, "fractions"),
             prescribed_gy=stated_gy,
-            aliases={name: _names(each) for name, each in subtable(document, "aliases").items()},
+            aliases=aliases,
+            weighted=any(map(is_weighted, typed)),
+            notes=tuple(filter(None, map(full.doubt, goals))),
             optional=_optional(document, entries),
             rbe=document.get("rbe"),
             engine=engine_settings(document, Path(source).parent),
@@ -65,6 +77,17 @@ def prescription_from(document: Mapping[str, Any], source: str) -> Prescription:
 
 
 Entries = list[tuple[str, object]]
+
+
+def _require_readable(entries: Entries) -> None:
+    faults = []
+    for name, entry in entries:
+        try:
+            _goal(name, entry, 1.0)
+        except ValueError as error:
+            faults.append(str(error))
+    if faults:
+        raise ValueError(one_message(faults))
 
 
 def _stated_gy(document: Mapping[str, Any], entries: Entries) -> dict[str, float]:

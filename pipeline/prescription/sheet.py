@@ -2,11 +2,22 @@
 
 import difflib
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from itertools import zip_longest
 from typing import Any
 
 from dicom_io import Warn
 from pipeline.prescription.cells import MOST_ROWS, Rows
+from pipeline.prescription.meaning import matters, other_scale
+from pipeline.prescription.preamble import (
+    as_number,
+    bare,
+    by_structure,
+    read_preamble,
+    set_once,
+    unit_of,
+)
+from pipeline.prescription.wording import is_weighted, parse_dose_gy
 
 _HEADINGS = {
     "structure": "structure structures structurename structureid roi roiname organ oar name",
@@ -17,7 +28,7 @@ _HEADINGS = {
     "limit": "limit value threshold tolerance",
     "unit": "unit units",
     "priority": "priority prio rank",
-    "prescribed": "prescribed prescribeddose prescription",
+    "prescribed": "prescribed prescribeddose prescription prescriptiondose rxdose",
     "fractions": "fractions numberoffractions",
     "format": "format",
     "rbe": "rbe",
@@ -28,7 +39,6 @@ _HEADINGS = {
 }
 _COLUMNS = {word: column for column, words in _HEADINGS.items() for word in words.split()}
 _GOAL_PARTS = ("metric", "goal", "operator", "limit", "unit")
-_SETTINGS = ("fractions", "prescribed", "format", "rbe")
 _ANSWERS = {"": True, "true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -52,12 +62,21 @@ def sheet_document(readings: Mapping[str, Rows], warn: Warn) -> dict[str, Any]:
     if any(map(any, rows[MOST_ROWS:])):
         raise ValueError(f"it has over {MOST_ROWS:,} rows. Keep only the goals.")
     document: dict[str, Any] = {"goals": {}}
-    for row in rows[:at]:
-        _read_preamble([cell for cell in row if cell], document)
+    above: dict[str, Any] = {}
+    for number, row in enumerate(rows[:at], 1):
+        read_preamble(row, number, above, warn)
+    for_all = above.pop("prescribed") if isinstance(above.get("prescribed"), str) else None
+    document |= above
     columns, structure = _read_header(rows[at], warn), ""
+    # A column with an unknown heading has had its warning.
+    used = {p for p, heading in enumerate(rows[at]) if heading and _column(heading) != "comment"}
+    waiting: dict[str, int] = {}
     for number, row in enumerate(rows[at + 1 :], at + 2):
         filled = [cell for cell in row if cell]
-        if not filled or row == rows[at] or (len(filled) == 1 and filled[0].startswith("#")):
+        if all(cell in ("", heading) for cell, heading in zip_longest(row, rows[at], fillvalue="")):
+            continue
+        if len(filled) == 1 and filled[0].startswith("#"):
+            _report_unused(filled, number, warn)
             continue
         try:
             if any(row[max(place for place, cell in enumerate(rows[at]) if cell) + 1 :]):
@@ -67,20 +86,37 @@ def sheet_document(readings: Mapping[str, Rows], warn: Warn) -> dict[str, Any]:
                 for column, place in columns.items()
                 if row[place:]
             }
-            # A merged cell gives its text to its first row only.
+            # Saved as CSV, a merged cell gives its text to its first row only.
             structure = cells.get("structure") or structure
             _read_row(structure, cells, rows[at], columns, document, number)
+            if any(cells.get(part) for part in (*_GOAL_PARTS, "prescribed", "aliases")):
+                waiting = {
+                    k: v for k, v in waiting.items() if k != structure or cells.get("structure")
+                }
+            elif cells.get("structure"):
+                waiting[structure] = number
+            spare = (cell for place, cell in enumerate(row) if place not in used)
+            _report_unused(spare, number, warn)
         except ValueError as error:
             raise ValueError(f"row {number}: {error}") from error
+    for structure, number in waiting.items():
+        warn(f'row {number} names "{structure}", but has no goal. Fill that in, or remove the row.')
+    if for_all and "prescribed" not in document:
+        document["prescribed"] = for_all
+    elif for_all and parse_dose_gy(for_all) not in map(
+        parse_dose_gy, document["prescribed"].values()
+    ):
+        raise ValueError("a dose is prescribed both for all targets and for one. Keep one of them.")
     return document
 
 
+def _report_unused(cells: Iterable[str], number: int, warn: Warn) -> None:
+    for cell in filter(matters, cells):
+        warn(f'row {number} says "{cell}" in a comment or under no heading, where it is not used.')
+
+
 def _column(heading: str) -> str | None:
-    return _COLUMNS.get(_bare(heading))
-
-
-def _bare(heading: str) -> str:
-    return re.sub(r"[\[(].*|[\W_]", "", heading.lower())
+    return _COLUMNS.get(bare(heading))
 
 
 def _read_header(row: list[str], warn: Warn) -> dict[str, int]:
@@ -93,24 +129,21 @@ def _read_header(row: list[str], warn: Warn) -> dict[str, int]:
             raise ValueError(
                 f'"{row[columns[column]]}" and "{heading}" head the same thing. Keep one.'
             )
+        if column in (*_GOAL_PARTS, "prescribed") and (words := other_scale(heading)):
+            raise ValueError(
+                f'the heading "{heading}" says "{words}", but goals are on the dose of the whole '
+                "course as it is given. Convert the doses, and take that out of the heading."
+            )
         if column:
             columns[column] = place
-        elif near := difflib.get_close_matches(_bare(heading), _COLUMNS, n=1, cutoff=0.75):
+            extra = re.sub(r"^[^\[(]*", "", heading)
+            if column in ("goal", "limit", "prescribed") and extra and not unit_of(heading):
+                warn(f'"{extra}" in the heading "{heading}" is not used.')
+        elif near := difflib.get_close_matches(bare(heading), _COLUMNS, n=1, cutoff=0.75):
             raise ValueError(f'"{heading}" is not a known column. Did you mean "{near[0]}"?')
         elif heading:
             warn(f'its column "{heading}" is not used.')
     return columns
-
-
-def _read_preamble(cells: list[str], document: dict[str, Any]) -> None:
-    """Rows such as "Fractions, 30" or "Prescribed, PTV, 60 Gy". Others are titles."""
-    if len(cells) == 1:
-        cells = [part.strip() for part in re.split("[:=]", cells[0], maxsplit=1)]
-    if len(cells) in (2, 3) and (key := _column(cells[0])) in _SETTINGS and cells[-1][:1].isdigit():
-        if key == "prescribed" and len(cells) == 3:
-            _set(_by_structure(document), cells[1], cells[2])
-        else:
-            _set(document, key, cells[1] if key == "prescribed" else _number(cells[1]))
 
 
 def _read_row(
@@ -122,33 +155,33 @@ def _read_row(
     number: int,
 ) -> None:
     for column in ("limit", "prescribed"):  # a heading such as "Limit (Gy)" gives the unit
-        unit = (
-            re.search(r"[\[(](c?gy|cc|%)[\])]", header[columns[column]], re.I)
-            if cells.get(column)
-            else None
-        )
+        unit = unit_of(header[columns[column]]) if cells.get(column) else ""
         if unit and cells[column][-1].isdigit() and not (column == "limit" and cells.get("unit")):
-            cells[column] += f" {unit[1]}"
-    if cells.get("unit") == "%":
-        cells["limit"] = cells.get("limit", "").removesuffix("%")
+            cells[column] += f" {unit}"
+    if cells.get("unit"):  # a cell's format may show it too
+        cells["limit"] = cells.get("limit", "").removesuffix(cells["unit"]).strip()
     text = " ".join(cells[part] for part in _GOAL_PARTS if cells.get(part))
+    if not is_weighted(text) and any(
+        is_weighted(header[columns[c]]) for c in _GOAL_PARTS if c in columns
+    ):
+        text = re.sub("(?i)gy", "\\g<0>(RBE)", text)
     if not structure and (text or cells.get("prescribed")):
         raise ValueError("it names no structure. Fill that in.")
     if cells.get("priority") and not text:
         raise ValueError("it has a priority but no goal. Fill that in, or remove the row.")
     if cells.get("prescribed"):
-        _set(_by_structure(document), structure, cells["prescribed"])
+        set_once(by_structure(document), structure, cells["prescribed"])
     if cells.get("aliases"):
         names = [name.strip() for name in re.split("[;,\n]", cells["aliases"]) if name.strip()]
-        _set(document.setdefault("aliases", {}), structure, names)
+        set_once(document.setdefault("aliases", {}), structure, names)
     if cells.get("optional") and _answer(cells, "optional"):
         document.setdefault("optional", []).append(structure)
     for key in ("fractions", "format", "rbe"):
         if cells.get(key):
-            _set(document, key, _number(cells[key]))
+            set_once(document, key, as_number(cells[key]))
     for goal in filter(None, map(str.strip, re.split("[;\n]", text))):
         entry = SheetGoal(
-            goal=goal, priority=_number(cells["priority"]) if cells.get("priority") else None
+            goal=goal, priority=as_number(cells["priority"]) if cells.get("priority") else None
         )
         entry["robust"] = _answer(cells, "robust")
         entry.row = number
@@ -161,18 +194,6 @@ class SheetGoal(dict[str, Any]):
     row: int
 
 
-def _by_structure(document: dict[str, Any]) -> dict[str, Any]:
-    table = document.setdefault("prescribed", {})
-    if not isinstance(table, dict):
-        raise ValueError("a dose is prescribed both for all targets and for one. Keep one of them.")
-    return table
-
-
-def _set(table: dict[str, Any], key: str, value: object) -> None:
-    if table.setdefault(key, value) != value:
-        raise ValueError(f"{key} is given as both {table[key]} and {value}. Keep one.")
-
-
 def _answer(cells: dict[str, str], column: str) -> bool:
     if (text := cells.get(column, "").lower()) not in _ANSWERS:
         raise ValueError(f'{column} is "{cells[column]}". Write yes or no.')
@@ -183,10 +204,3 @@ def _unpowered(cell: str, column: str) -> str:
     """Spreadsheets can save 57.5 as 5.75E+01."""
     powered = column != "structure" and re.fullmatch(r"\d(?:[.,]\d+)?[eE][+-]?\d\d?", cell)
     return f"{float(cell.replace(',', '.')):.9f}".rstrip("0").rstrip(".") if powered else cell
-
-
-def _number(text: str) -> int | float | str:
-    if not re.fullmatch(r"\d{1,9}([.,]\d{1,2})?", text):
-        return text
-    number = float(text.replace(",", "."))
-    return int(number) if number.is_integer() else number

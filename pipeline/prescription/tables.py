@@ -4,6 +4,8 @@ import difflib
 from collections.abc import Collection, Mapping
 from typing import Any
 
+from pipeline.core import with_lower_keys
+
 
 def subtable(document: Mapping[str, Any], key: str) -> Mapping[str, Any]:
     table = document.get(key, {})
@@ -21,9 +23,7 @@ def whole_number(table: Mapping[str, Any], key: str) -> int | None:
 
 def with_known_keys(table: Mapping[str, Any], known: Collection[str]) -> dict[str, Any]:
     """The table with its keys in lower case."""
-    lowered = {str(key).lower(): value for key, value in table.items()}
-    if len(lowered) < len(table):
-        raise ValueError(f"two of the keys {', '.join(table)} differ only in case. Keep one.")
+    lowered = with_lower_keys(table)
     for key in table:
         if str(key).lower() not in known:
             near = difflib.get_close_matches(str(key).lower(), known, n=1)

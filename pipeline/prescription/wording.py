@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from dataclasses import replace
+from typing import Any
 
 from pipeline.core import Goal, Metric
 
@@ -14,11 +15,13 @@ _GOAL = re.compile(
     rf"|(?P<kind>dc|cv|d|v)(?P<at>{_NUMBER})(?P<at_unit>{_UNIT})?)"
     rf"(?:[\[(](?P<asked>{_UNIT})[\])])?(?P<side>[<>])=?(?P<limit>{_NUMBER})(?P<unit>{_UNIT})?"
 )
+_WEIGHTED = r"gy(\(rbe\)|\[rbe\]|-?rbe|e\b)"
 _SPELLINGS = {
     r"[≥≧⩾]|=>": ">=",
     r"[≤≦⩽]|=<": "<=",
     r"cm\^?3|ccm|ml": "cc",
-    r"gy(\(rbe\)|rbe|e\b)|gray": "gy",
+    _WEIGHTED: "gy",
+    r"gray": "gy",
 }
 _SUMMARIES = {"min": Metric.MIN, "max": Metric.MAX, "mean": Metric.MEAN}
 _EXAMPLES = '"D95% >= 57 Gy", "D0.03cc <= 54 Gy", "V30Gy <= 20%" or "Dmean <= 25 Gy"'
@@ -26,6 +29,12 @@ _EXAMPLES = '"D95% >= 57 Gy", "D0.03cc <= 54 Gy", "V30Gy <= 20%" or "Dmean <= 25
 
 class NeedsPrescribedDose(ValueError):
     """The goal gives its dose in %."""
+
+
+def is_weighted(text: str) -> bool:
+    """Whether it speaks of Gy(RBE)."""
+    squeezed = re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", text).lower())
+    return re.search(_WEIGHTED, squeezed) is not None
 
 
 def parse_dose_gy(text: object) -> float:
@@ -73,9 +82,12 @@ def parse_goal(
     dose_gy = dose[0] * per_hundred_gy / 100 if per_hundred_gy else dose[0]
     # Asking for more cold volume holds the DVH down.
     upper = (match["side"] == "<") != (kind == "cv")
-    return Goal(
-        structure, text, metric, upper, dose_gy, *volume, priority, "c" in kind, dose[1] != "gy"
-    )
+    typed: dict[str, Any] = {
+        "cold": "c" in kind,
+        "converted": dose[1] != "gy",
+        "relative": dose[1] == "%",
+    }
+    return Goal(structure, text, metric, upper, dose_gy, *volume, priority, **typed)
 
 
 def parse_metric(structure: str, text: str, prescribed_gy: float | None = None) -> Goal:

@@ -5,4 +5,4 @@ from pipeline.solver.least_squares import solve_least_squares
 from pipeline.solver.options import SOLVERS, SolverOptions
 from pipeline.solver.posing import least_weights, pose
 from pipeline.solver.problem import Problem
-from pipeline.solver.reach import check_reach
+from pipeline.solver.reach import check_minimum, check_reach

@@ -9,7 +9,7 @@ from dicom_io import InputError, Warn
 from pipeline.core import Influence, Workers
 from pipeline.solver.options import SolverOptions
 from pipeline.solver.problem import Problem
-from pipeline.solver.reach import check_reach, warn_if_misplaced
+from pipeline.solver.reach import check_minimum, check_reach, warn_if_misplaced
 from pipeline.structures import Case, Region, find_body
 
 
@@ -39,6 +39,7 @@ def pose(
         least_weights=least_weights(beamlets, case.prescription.fractions, options, warn),
     )
     check_reach(problem, beamlets.source, workers)
+    check_minimum(problem, beamlets.matrix.peaks, options.min_weight)
     warn_if_misplaced(problem, beamlets.source, workers, warn)
     return problem
 

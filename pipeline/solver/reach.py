@@ -1,12 +1,16 @@
 """Whether the beamlets are where the structures are."""
 
+from collections.abc import Callable
+
 import numpy as np
+from numpy.typing import NDArray
 
 from dicom_io import InputError, Warn
 from pipeline.core import Workers, full_dose
 from pipeline.solver.problem import Problem
 
 _HIGH_SHARE, _MISPLACED_SHARE = 0.2, 0.25
+_OVERDOSE = 1.2
 
 
 def check_reach(problem: Problem, source: str, workers: Workers) -> None:
@@ -43,3 +47,29 @@ def warn_if_misplaced(problem: Problem, source: str, workers: Workers, warn: War
         outside = 1 - summed[problem.body.voxels[0]].sum() / summed.sum()
         if outside > _MISPLACED_SHARE:
             warn(f"{source}: {outside:.0%} of the summed beamlets lie outside the body. {remedy}")
+
+
+def check_minimum(
+    problem: Problem, peaks_in: Callable[[NDArray[np.int32]], NDArray], min_weight: float
+) -> None:
+    """Refuse a minimum at which every spot that serves a target would overdose it alone.
+
+    `peaks_in` gives each spot's highest dose in some rows.
+    """
+    goals = problem.prescription.goals
+    targets = [problem.regions[goal.structure].voxels[0] for goal in goals if not goal.upper]
+    if not min_weight or not targets:
+        return
+    in_target = peaks_in(np.unique(np.concatenate(targets)))
+    peaks = peaks_in(problem.operator.filled_rows)
+    serving = (in_target > 0) & (in_target >= _HIGH_SHARE * peaks)
+    highest_gy = max(goal.dose_gy for goal in goals)
+    if (
+        serving.any()
+        and (least_gy := min_weight * float(peaks[serving].min())) > _OVERDOSE * highest_gy
+    ):
+        raise InputError(
+            f"--min-weight is {min_weight:g}, which no spot can use: at that weight even the "
+            f"weakest gives {least_gy:.3g} Gy by itself, and no goal speaks of more than "
+            f"{highest_gy:g} Gy. Give one well under {min_weight * highest_gy / least_gy:.2g}."
+        )

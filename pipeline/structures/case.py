@@ -5,9 +5,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from dicom_io import InputError, Warn
-from pipeline.core import Prescription
+from pipeline.core import Prescription, one_message
 from pipeline.structures.anatomy import Anatomy
-from pipeline.structures.lookup import check_volumes, find_structure, without_absent
+from pipeline.structures.lookup import (
+    check_volumes,
+    find_structure,
+    find_structures,
+    without_absent,
+)
+from pipeline.structures.sense import doubts
 from pipeline.structures.structure import Structure, find_targets
 
 
@@ -56,7 +62,11 @@ def resolve_names(
 ) -> Case:
     """A margin takes a while, so names that are `known` already are not worked out again."""
     prescription = without_absent(prescription, patient.structures, warn)
-    so_far = Case(patient, prescription, dict(known or {}))
-    named = {name: so_far.find(name) for name in prescription.structure_names}
+    named = dict(known or {})
+    wanted = [name for name in prescription.structure_names if name not in named]
+    named |= find_structures(wanted, patient.structures, prescription.source, prescription.aliases)
+    named = {name: named[name] for name in prescription.structure_names}
     check_volumes(prescription, {name: each.volume_cc for name, each in named.items()})
+    if odd := doubts(prescription, named):
+        warn(f"{prescription.source}: {one_message(odd)}")
     return Case(patient, prescription, named)

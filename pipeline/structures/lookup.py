@@ -1,15 +1,27 @@
 """From the names in a prescription to structures."""
 
-import difflib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from dicom_io import InputError, Roi, Warn
-from pipeline.core import Metric, Prescription, folded
-from pipeline.structures.expression import evaluate, operand_texts, parse_expression
+from pipeline.core import (
+    Expression,
+    Metric,
+    Prescription,
+    folded,
+    one_message,
+    operand_texts,
+    parse_expression,
+)
+from pipeline.structures.hints import hint
+from pipeline.structures.shape import Shape
 from pipeline.structures.structure import Structure
 
 Aliases = Mapping[str, tuple[str, ...]]
+
+
+class _UnknownName(ValueError):
+    """No ROI is called that."""
 
 
 def without_absent(
@@ -43,10 +55,27 @@ def find_structure(
     aliases: Aliases | None = None,
 ) -> Structure:
     """An ROI or, if none has that name, what the name describes."""
-    try:
-        return _find(name, structures, aliases or {})
-    except ValueError as error:
-        raise InputError(f"{source}: {error}") from error
+    return find_structures([name], structures, source, aliases)[name]
+
+
+def find_structures(
+    names: Sequence[str],
+    structures: Sequence[Structure],
+    source: str,
+    aliases: Aliases | None = None,
+) -> dict[str, Structure]:
+    """One error tells of every name that does not fit."""
+    found, faults, listed = {}, [], ""
+    for name in names:
+        try:
+            found[name] = _find(name, structures, aliases or {})
+        except ValueError as error:
+            faults.append(str(error))
+            if isinstance(error, _UnknownName):
+                listed = f"The ROIs are: {', '.join(each.name for each in structures)}."
+    if faults:
+        raise InputError(f"{source}: {one_message(faults, listed)}")
+    return found
 
 
 def _find(name: str, structures: Sequence[Structure], aliases: Aliases) -> Structure:
@@ -58,12 +87,12 @@ def _find(name: str, structures: Sequence[Structure], aliases: Aliases) -> Struc
         parts = operand_texts(name)
         unknown = [part for part in parts if not _matches(part, structures, aliases)]
         culprit = unknown[0] if 0 < len(unknown) < len(parts) else name
-        raise ValueError(
-            f'there is no ROI "{culprit}". {suggest(culprit, [s.name for s in structures])}'
+        raise _UnknownName(
+            f'there is no ROI "{culprit}".{hint(culprit, [s.name for s in structures])}'
         )
     if isinstance(expression, str):
         return _only_match(expression, structures, aliases)
-    shape = evaluate(expression, lambda part: _only_match(part, structures, aliases).shape)
+    shape = _evaluate(expression, lambda part: _only_match(part, structures, aliases).shape)
     if not shape.slabs:
         raise ValueError(f'"{name}" leaves no volume. Correct it, or leave it out.')
     return Structure(name, Roi(0, name, ()), shape)
@@ -96,19 +125,25 @@ def _only_match(name: str, structures: Sequence[Structure], aliases: Aliases) ->
     return matches[0]
 
 
-def suggest(name: str, known: Sequence[str]) -> str:
-    by_lower = {each.lower(): each for each in known}
-    near = difflib.get_close_matches(name.lower(), by_lower, n=1, cutoff=0.5)
-    hint = f'Did you mean "{by_lower[near[0]]}"? ' if near else ""
-    return f"{hint}The ROIs are: {', '.join(known)}."
+def _evaluate(expression: Expression, shape_of: Callable[[str], Shape]) -> Shape:
+    from pipeline.structures.algebra import combine, grow
+
+    if isinstance(expression, str):
+        return shape_of(expression)
+    left, right = _evaluate(expression.left, shape_of), expression.right
+    if isinstance(right, float):
+        return grow(left, right if expression.sign == "+" else -right)
+    return combine(left, expression.sign, _evaluate(right, shape_of))
 
 
 def check_volumes(prescription: Prescription, volumes_cc: dict[str, float]) -> None:
-    for goal in prescription.goals:
-        volume_cc = volumes_cc[goal.structure]
-        must_exist = goal.metric is Metric.DOSE_AT_VOLUME or (goal.cold and goal.upper)
-        if must_exist and goal.volume_unit == "cc" and goal.volume > volume_cc * (1 + 1e-9):
-            raise InputError(
-                f'{prescription.source}: "{goal}" is undefined, because the whole structure has '
-                f"{volume_cc:.3g} cc. Use a smaller volume, or Dmax or Dmin."
-            )
+    faults = [
+        f'"{goal}" is undefined, because the whole structure has {volumes_cc[goal.structure]:.3g} '
+        "cc. Use a smaller volume, or Dmax or Dmin."
+        for goal in prescription.goals
+        if (goal.metric is Metric.DOSE_AT_VOLUME or (goal.cold and goal.upper))
+        and goal.volume_unit == "cc"
+        and goal.volume > volumes_cc[goal.structure] * (1 + 1e-9)
+    ]
+    if faults:
+        raise InputError(f"{prescription.source}: {one_message(faults)}")

@@ -7,3 +7,4 @@ from pipeline.workflows.example.generate import write_example
 from pipeline.workflows.inspect import describe
 from pipeline.workflows.plan import run_plan
 from pipeline.workflows.request import BeamletsRequest, PlanRequest, Request
+from pipeline.workflows.results import Outcome

@@ -4,11 +4,20 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from dicom_io import BEAMLETS, InputError, Warn, find_dicom, own_files
+from dicom_io import BEAMLETS, InputError, Warn, file_exists, find_dicom, own_files
 from pipeline.beamlets import MANIFEST, has_beamlets, load_beamlets, with_rbe, write_native
-from pipeline.core import BeamChoice, Influence, Prescription, Progress, Reading, Workers
+from pipeline.core import (
+    POSITIONS,
+    BeamChoice,
+    Influence,
+    Prescription,
+    Progress,
+    Reading,
+    Workers,
+    as_positioned,
+)
 from pipeline.engines import calculate_beamlets
-from pipeline.export import check_writable, staged
+from pipeline.export import check_writable, clear_leftovers, staged
 from pipeline.prescription import PRESCRIPTION, read_prescription, usual_prescription
 from pipeline.structures import Anatomy, Case, read_anatomy, resolve_names
 from pipeline.workflows.request import BeamletsRequest, PlanRequest
@@ -17,10 +26,13 @@ from pipeline.workflows.request import BeamletsRequest, PlanRequest
 def run_beamlets(request: BeamletsRequest, progress: Progress) -> Influence:
     folder, out, warn = request.patient_dir, request.out, progress.warn
     with progress.stage("import", "Reading the patient"):
+        clear_leftovers(folder, out)
         earlier = _earlier_beamlets(out)
         inventory = find_dicom(folder, [out], warn)
         patient = read_anatomy(folder, inventory, warn, request.structures, request.ct_series_uid)
         case = resolve_names(patient, _beams_prescription(request, patient), warn)
+        for note in case.prescription.notes:
+            warn(note)
         try:
             settings = replace(case.prescription.engine, **request.given)
         except ValueError as error:
@@ -44,9 +56,10 @@ def find_beamlets(
     """Those named or stored or, failing that, those of the prescription's beams."""
     engine, source = case.prescription.engine, request.beamlets or request.patient_dir / BEAMLETS
     calculate = engine.beams and request.beamlets is None and not has_beamlets(request.patient_dir)
+    ct = case.patient.ct
     title = "Calculating the beamlets" if calculate else "Reading the beamlets"
     with progress.stage("beamlets", title) as advance:
-        reading = Reading(workers, progress.warn, advance)
+        reading = Reading(workers, progress.warn, advance, ct.grid if ct else None)
         if calculate:
             settings = replace(engine, scenarios=engine.scenarios or request.options.robust)
             beamlets = calculate_beamlets(case, settings, reading)
@@ -56,6 +69,15 @@ def find_beamlets(
             )
             _warn_of_unused_beams(engine.beams, beamlets, progress.warn)
     case.patient.require_same_frame(beamlets.source, beamlets.frame_uid)
+    position, spots = ct.patient_position if ct else "", beamlets.spots
+    if (
+        spots
+        and not beamlets.given_plan
+        and spots.patient_position != position
+        and position in POSITIONS
+    ):
+        # matRad's angles are those for head first, supine, however the patient lies.
+        beamlets = replace(beamlets, spots=as_positioned(spots, position))
     return with_rbe(beamlets, case.prescription, progress.warn)
 
 
@@ -75,7 +97,7 @@ def _beams_prescription(request: BeamletsRequest, patient: Anatomy) -> Prescript
     if request.given.get("beams") or request.given.get("from_plan"):
         return Prescription(str(patient.structure_set.path), ())
     path = usual_prescription(request.patient_dir)
-    if path.exists() and (prescription := read_prescription(path)).engine.beams:
+    if file_exists(path) and (prescription := read_prescription(path)).engine.beams:
         return prescription
     raise InputError(
         f"{request.patient_dir}: there are no beams. Give --target and --gantry, or --from-plan, "

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dicom_io import InputError, Warn, explain_bare_names, find_dicom
+from dicom_io import BEAMLETS, InputError, Warn, explain_bare_names, file_exists, find_dicom
 from pipeline.core import CourseDose, Prescription, Workers
 from pipeline.evaluation import Assessor, goals_from_reference
-from pipeline.export import check_writable
+from pipeline.export import check_writable, clear_leftovers
 from pipeline.prescription import prescription_from, read_prescription, usual_prescription
 from pipeline.structures import Case, read_anatomy, resolve_names
 from pipeline.workflows.references.load import load_references
+from pipeline.workflows.references.total import against_prescription
 from pipeline.workflows.request import PlanRequest, Request
 
 
@@ -48,6 +49,7 @@ def read_inputs(
 ) -> Inputs:
     """`outputs` are the names that the run will write."""
     folder, named = request.patient_dir, request.named_paths
+    clear_leftovers(folder, folder / BEAMLETS, request.out_dir)
     inventory = find_dicom(folder, [path for path in named if path not in request.references], warn)
     patient = read_anatomy(folder, inventory, warn, request.structures, request.ct_series_uid)
     beamlets = request.beamlets if isinstance(request, PlanRequest) else None
@@ -68,7 +70,23 @@ def read_inputs(
         relative_gy=request.relative_gy,
         lenient=not needs_dose,
     )
+    for reference in references:
+        _check_against_prescription(reference, case, warn)
     return Inputs(case, references, paths)
+
+
+def _check_against_prescription(reference: CourseDose, case: Case, warn: Warn) -> None:
+    levels_gy = [max(case.targets_gy.values())] if case.targets_gy else []
+    if levels_gy and (doubt := against_prescription(float(reference.dose_gy.max()), levels_gy)):
+        warn(f"{reference.paths[0]}: {doubt}")
+    if (
+        case.prescription.weighted or (case.prescription.rbe or 1) != 1
+    ) and not reference.effective:
+        kind = "physical dose" if reference.effective is False else "not marked as RBE-weighted"
+        warn(
+            f"The goals are in Gy(RBE), but {reference.label} is {kind}, and is scored as it is. "
+            "If it is the physical dose of protons, its figures are 10% too low."
+        )
 
 
 def read_plan_inputs(
@@ -98,6 +116,6 @@ def _prescription(request: Request, needs_goals: bool) -> Prescription:
     if isinstance(given, Mapping):
         return prescription_from(given, "the prescription")
     path = given or usual_prescription(request.patient_dir)
-    if given or needs_goals or path.exists():
+    if given or needs_goals or file_exists(path):
         return read_prescription(path)
     return Prescription("none", ())

@@ -1,24 +1,17 @@
 """`inspect`: what a patient folder holds, what it lacks, and a prescription to start from."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from dicom_io import BEAMLETS, InputError, explain_bare_names, find_dicom
+from dicom_io import BEAMLETS, InputError, explain_bare_names, file_exists, find_dicom
 from pipeline.beamlets import has_beamlets, load_beamlets
 from pipeline.core import Progress, Reading, Workers
 from pipeline.evaluation import uncovered_warning
-from pipeline.prescription import PRESCRIPTION, read_prescription, toml_key, usual_prescription
-from pipeline.structures import (
-    Anatomy,
-    Structure,
-    find_body,
-    find_targets,
-    rasterize,
-    read_anatomy,
-    resolve_names,
-)
+from pipeline.prescription import read_prescription, usual_prescription, word_goal
+from pipeline.structures import Anatomy, Case, rasterize, read_anatomy, resolve_names
 from pipeline.workflows.listing import list_choices, list_doses
+from pipeline.workflows.starter import starter_prescription
 
 
 def describe(
@@ -26,10 +19,11 @@ def describe(
     progress: Progress,
     structures: Path | None = None,
     ct_series_uid: str | None = None,
+    prescription: Path | None = None,
 ) -> str:
     """A fault in one part is listed, and does not hide the other parts."""
     inventory = find_dicom(folder, (), progress.warn)
-    explain_bare_names(folder, [structures])
+    explain_bare_names(folder, [structures, prescription])
     lines, faults, patient = [f"Patient folder: {folder}"], [], None
     try:
         patient = read_anatomy(folder, inventory, progress.warn, structures, ct_series_uid)
@@ -41,7 +35,7 @@ def describe(
     lines += ["", *list_doses(folder, inventory, patient, progress.warn)]
     for part in (_beamlets, _prescription):
         try:
-            lines.append(part(folder, patient, progress))
+            lines.append(part(folder, prescription, patient, progress))
         except InputError as error:
             faults.append(str(error))
     if faults:
@@ -49,27 +43,8 @@ def describe(
     else:
         lines += ["", "Nothing is missing."]
     if patient is not None:
-        lines += ["", *starter_prescription(patient.structures)]
+        lines += ["", *starter_prescription(patient)]
     return "\n".join(lines)
-
-
-def starter_prescription(structures: Sequence[Structure]) -> Iterator[str]:
-    solid = [structure for structure in structures if structure.shape.slabs]
-    targets, body = find_targets(solid)[:1], find_body(solid)
-    yield f"# Starter prescription. Save it as {PRESCRIPTION}, and put in your protocol's doses:"
-    yield "# these are placeholders."
-    yield "format = 1"
-    yield "fractions = 30"
-    yield ""
-    yield "[goals]"
-    for structure in solid:
-        key = toml_key(structure.name)
-        if structure in targets:
-            yield f'{key} = ["D95% >= 57 Gy", "D2% <= 63 Gy"]'
-        elif structure is body:
-            yield f'{key} = ["D0.03cc <= 66 Gy"]'
-        else:
-            yield f'# {key} = ["Dmax <= 54 Gy", "Dmean <= 25 Gy"]'
 
 
 def _anatomy(patient: Anatomy) -> Iterator[str]:
@@ -90,14 +65,15 @@ def _anatomy(patient: Anatomy) -> Iterator[str]:
         yield f"  {structure.name:<{width}}  {structure.roi.kind:<12}  {size}"
 
 
-def _beamlets(folder: Path, patient: Anatomy | None, progress: Progress) -> str:
-    path = usual_prescription(folder)
-    if not has_beamlets(folder) and path.exists():
+def _beamlets(folder: Path, named: Path | None, patient: Anatomy | None, progress: Progress) -> str:
+    path, ct = named or usual_prescription(folder), patient.ct if patient else None
+    if not has_beamlets(folder) and file_exists(path):
         with suppress(InputError):  # the prescription's own line reports that
             if listed := read_prescription(path).engine.beams:
                 return f"Beamlets: none stored; a run calculates them for its {len(listed)} beams"
     with Workers() as workers, progress.stage("beamlets", "Reading the beamlets") as advance:
-        influence = load_beamlets(folder / BEAMLETS, Reading(workers, progress.warn, advance))
+        reading = Reading(workers, progress.warn, advance, ct.grid if ct else None)
+        influence = load_beamlets(folder / BEAMLETS, reading)
     if patient is not None:
         patient.require_same_frame(influence.source, influence.frame_uid)
         regions = rasterize(patient.structures, influence.grid)
@@ -112,9 +88,35 @@ def _beamlets(folder: Path, patient: Anatomy | None, progress: Progress) -> str:
     )
 
 
-def _prescription(folder: Path, patient: Anatomy | None, progress: Progress) -> str:
-    prescription = read_prescription(usual_prescription(folder))
+def _prescription(
+    folder: Path, named: Path | None, patient: Anatomy | None, progress: Progress
+) -> str:
+    prescription = read_prescription(named or usual_prescription(folder))
+    for note in prescription.notes:
+        progress.warn(note)
     prescription.require_goals()
-    if patient is not None:
-        resolve_names(patient, prescription, progress.warn)
-    return f"Prescription: {len(prescription.goals)} goals in {Path(prescription.source).name}"
+    title = f"Prescription: {len(prescription.goals)} goals in {Path(prescription.source).name}"
+    if patient is None:
+        return title
+    case = resolve_names(patient, prescription, progress.warn)
+    return "\n".join([title, *_goals_as_read(case)])
+
+
+def _goals_as_read(case: Case) -> Iterator[str]:
+    prescription = case.prescription
+    unit = "Gy(RBE)" if prescription.weighted or prescription.rbe else "Gy"
+    ranks = {place: rank for rank, places in enumerate(prescription.ranks, 1) for place in places}
+    rows = [("Goal", "ROI", "Volume", "Read as", "Rank")]
+    for place, goal in enumerate(prescription.goals):
+        structure, read = case.named[goal.structure], word_goal(goal).replace("Gy", unit)
+        rows.append(
+            (str(goal), structure.name, f"{structure.volume_cc:.3f} cc", read, str(ranks[place]))
+        )
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        yield "  " + "  ".join(map(str.ljust, row, widths)).rstrip()
+    for name, dose_gy in case.targets_gy.items():
+        each = (
+            f", {dose_gy / prescription.fractions:.3g} a fraction" if prescription.fractions else ""
+        )
+        yield f"  {name} is prescribed {dose_gy:g} {unit}{each}."

@@ -64,6 +64,8 @@ def list_doses(
 
 def _detail(part: Part, patient: Anatomy | None, warn: Warn) -> str:
     paths = [file.path for file in part]
+    if name := part[0].other_quantity:
+        return f'left out: it is labelled "{name}", which is not a dose'
     try:
         if patient is not None:
             patient.require_same_frame(str(paths[0]), part[0].frame_uid)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from dicom_io import BEAMLETS, RESULTS, InputError
+from dicom_io import BEAMLETS, InputError, results_folder
 from pipeline.core import Influence, Reading
 from pipeline.solver import SolverOptions
 
@@ -36,7 +36,7 @@ class Request:
 
     @property
     def out_dir(self) -> Path:
-        return self.out or self.patient_dir / RESULTS
+        return self.out or results_folder(self.patient_dir)
 
     @property
     def named_paths(self) -> list[Path]:

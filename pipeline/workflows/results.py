@@ -1,17 +1,19 @@
 """Filling the results folder of `plan` and of `compare`."""
 
+import json
 import shutil
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from dicom_io import RECORD, own_files
-from pipeline.core import Influence, Progress, Workers
+from pipeline.core import Influence, Progress, Stop, Workers
 from pipeline.evaluation import Findings
 from pipeline.export import (
     Scrubber,
     beamlets_identity,
+    check_writable,
     staged,
     write_dicom,
     write_missed_regions,
@@ -28,6 +30,7 @@ REPORT_NAMES = ("report.html", "dvh.csv", "dvh.png", "figures", "tables", RECORD
 _PLAN_NAMES = ("rtdose.dcm", "rtplan.dcm", "rtstruct.dcm", "weights.csv", *REPORT_NAMES)
 _BEAM_DOSES = tuple(f"rtdose_beam{number}.dcm" for number in range(1, 361))
 _DERIVED_GOALS = "prescription_from_reference.toml"
+_STOPPED = "stopped"
 _PLAN_COPIES = {"report.html": "plan_report.html", RECORD: "plan_result.json"}
 
 
@@ -37,6 +40,7 @@ class Outcome:
 
     findings: Findings
     warnings: tuple[str, ...]
+    folder: Path
 
 
 def plan_names(request: PlanRequest) -> list[str]:
@@ -55,6 +59,10 @@ def write_plan_results(
 ) -> Outcome:
     assert findings.solution is not None
     patient, warn, derived = inputs.case.patient, progress.warn, request.goals_from_reference
+    if findings.solution.stop is Stop.INTERRUPTED and _holds_finished_work(request.out_dir):
+        warn(f"This plan was stopped, so it is in {_STOPPED}/, and the finished results stay.")
+        request = replace(request, out=request.out_dir / _STOPPED)
+        check_writable(request.out_dir, plan_names(request), inputs.paths)
     # The derived prescription is there to be edited, and an earlier result may be today's input.
     out, kept = request.out_dir, {path.resolve() for path in inputs.paths}
     outdated = [n for n in own_files(out) - {_DERIVED_GOALS} if (out / n).resolve() not in kept]
@@ -76,6 +84,15 @@ def write_plan_results(
                 "inputs": {"beamlets": beamlets_identity(beamlets)},
             }
         return _write_findings(folder, request, inputs, findings, progress, more)
+
+
+def _holds_finished_work(out: Path) -> bool:
+    if not own_files(out):
+        return False
+    solver = json.loads((out / RECORD).read_bytes()).get("solver") or {}
+    return (
+        solver.get("stop") != Stop.INTERRUPTED.name.lower() or (out / _PLAN_COPIES[RECORD]).exists()
+    )
 
 
 def write_comparison(
@@ -127,4 +144,4 @@ def _write_findings(
     }
     seconds = {**progress.seconds, "total": progress.elapsed_s}
     write_record(folder, findings, warnings, seconds, provenance, staying)
-    return Outcome(findings, warnings)
+    return Outcome(findings, warnings, request.out_dir)

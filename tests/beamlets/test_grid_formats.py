@@ -214,19 +214,19 @@ def test_a_header_cannot_name_data_elsewhere(tmp_path, suffix, absolute):
         header.read_text(encoding="utf-8").replace("spot1.raw", other), encoding="utf-8"
     )
     with pytest.raises(InputError, match="outside its folder"):
-        read_image(header)
+        read_image(header, print)
 
 
 @pytest.mark.parametrize("size", [900, 30_000])
 @pytest.mark.parametrize("kind", ["mha", "mhd", "nrrd", "nhdr", "nii"])
 def test_false_sizes_are_refused_before_allocating(tmp_path, kind, size):
     file = write_set(tmp_path, kind) / "b10" / f"spot1.{kind}"
-    read_image(file)  # which imports the reader's library
+    read_image(file, print)  # which imports the reader's library
     data = file.read_bytes().replace(b"4 3 5", b"%d %d %d" % (size, size, size))
     file.write_bytes(data.replace(struct.pack("<3h", 4, 3, 5), struct.pack("<h", size) * 3))
     tracemalloc.start()
     with pytest.raises(InputError, match=r"calls for|limit"):
-        read_image(file)
+        read_image(file, print)
     peak_bytes = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak_bytes < 1e6

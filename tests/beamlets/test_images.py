@@ -97,7 +97,7 @@ READABLE = {
 
 @pytest.mark.parametrize("kind", READABLE)
 def test_unusual_files_give_the_same_dose_at_the_same_place(tmp_path, capfd, kind):
-    dose = read_image(written(tmp_path, *READABLE[kind]))
+    dose = read_image(written(tmp_path, *READABLE[kind]), print)
     assert dose.grid == GRID
     np.testing.assert_array_equal(dose.dose_gy, DOSE_GY)
     assert capfd.readouterr().err == ""
@@ -109,7 +109,7 @@ def test_any_name_will_do(tmp_path, stem, suffix):
     if isinstance(stem, bytes) and sys.platform != "linux":
         pytest.skip("only Linux allows names that are not Unicode")
     path = written(tmp_path, f"a{suffix.lower()}").rename(tmp_path / (os.fsdecode(stem) + suffix))
-    np.testing.assert_array_equal(read_image(path).dose_gy, DOSE_GY)
+    np.testing.assert_array_equal(read_image(path, print).dose_gy, DOSE_GY)
 
 
 def flipped(data):
@@ -134,17 +134,17 @@ REFUSED = {
 def test_what_would_be_a_wrong_dose_is_refused(tmp_path, kind):
     name, change, cause = REFUSED[kind]
     with pytest.raises(InputError, match=f"{name}: .*({cause})"):
-        read_image(written(tmp_path, name, change))
+        read_image(written(tmp_path, name, change), print)
 
 
 def test_nifti_keeps_nan_and_is_not_taken_for_its_neighbour(tmp_path):
     written(tmp_path, "a.nii")
     path = written(tmp_path, "a.nii.gz", dose_gy=DOSE_GY * np.nan)
-    assert np.isnan(read_image(path).dose_gy).all()
+    assert np.isnan(read_image(path, print).dose_gy).all()
 
 
 def test_nifti_scaling_and_units(tmp_path):
     path = written(tmp_path, "a.nii", lambda data: put(112, "<2f", 2, 1)(put(123, "B", 1)(data)))
-    dose = read_image(path)
+    dose = read_image(path, print)
     assert dose.grid.origin_xyz_mm == (1000, 2000, 3000)
     np.testing.assert_allclose(dose.dose_gy, 2 * DOSE_GY + 1, rtol=1e-6)

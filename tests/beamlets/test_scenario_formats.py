@@ -102,14 +102,17 @@ def test_bad_monitor_units_are_refused(tmp_path, key, value):
 
 
 @pytest.mark.parametrize(("second_mm", "expected_mm"), [(40.0, (40, 300)), (0.0, (0, 0))])
-def test_only_a_constant_range_shifter_is_kept(tmp_path, second_mm, expected_mm):
+def test_each_spot_keeps_its_range_shifter(tmp_path, second_mm, expected_mm):
     shifters = [{"eqThickness": mm, "sourceRashiDistance": 1700.0} for mm in (40.0, second_mm)]
-    beam = load(write_mat(tmp_path, ray={"rangeShifter": shifters})).spots.beams[1]
-    assert (beam.shifter_mm, beam.shifter_distance_mm) == expected_mm
+    spots = load(write_mat(tmp_path, ray={"rangeShifter": shifters})).spots
+    beams = [spots.beams[index] for index in spots.beam_index]
+    found_mm = [(beam.shifter_mm, beam.shifter_distance_mm) for beam in beams]
+    assert found_mm == [(40, 300), expected_mm, (40, 300)]
 
 
 def test_mcsquare_scenarios_are_named_by_their_errors(tmp_path):
-    assert_scenarios(load(write_mcsquare(tmp_path)), {"x +3 mm": 1, "range -3.5%": 1})
+    """Its range error of -3.5 multiplies the densities by 0.965, so the range is longer."""
+    assert_scenarios(load(write_mcsquare(tmp_path)), {"x +3 mm": 1, "range +3.5%": 1})
 
 
 @pytest.mark.parametrize(

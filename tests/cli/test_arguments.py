@@ -112,3 +112,9 @@ def test_the_version_and_the_solvers_are_the_package_s(capsys):
     assert capsys.readouterr().out == f"dvsf-pipeline {pipeline.__version__}\n"
     assert [parse_arguments(["a", "--solver", name]).solver for name in SOLVERS] == list(SOLVERS)
     assert parse_arguments(["a"]).solver == SOLVERS[0]
+
+
+def test_a_misspelt_command_gets_the_nearest(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["comapre", "patient"])
+    assert 'Did you mean "compare"?' in capsys.readouterr().err

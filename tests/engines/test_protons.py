@@ -9,10 +9,9 @@ from hypothesis import strategies as st
 import pipeline
 from dicom_io import Grid
 from pipeline.__main__ import main
-from pipeline.core import Beam, Spots, Workers
+from pipeline.core import POSITIONS, Beam, BeamFrame, Spots, Workers
+from pipeline.engines.medium import Medium
 from pipeline.engines.protons.dose import spot_doses
-from pipeline.engines.protons.frame import POSITIONS, BeamFrame
-from pipeline.engines.protons.medium import Medium
 from pipeline.engines.protons.model import read_model
 from pipeline.engines.protons.tracing import water_depth_mm
 from tests import dicom_files, phantom
@@ -30,7 +29,7 @@ def spot(energy_mev, bone_mm=0, **beam):
     beams = (Beam(0, 0, (0, 0, 0), "protons", **beam),)
     spots = Spots(beams, np.array([0]), np.array([float(energy_mev)]), np.zeros((1, 2)))
     with Workers(2) as workers:
-        ((_, (rows, values)),) = spot_doses(medium, TANK, spots, read_model(None), workers)
+        ((_, (rows, values)),) = spot_doses(medium, TANK, spots, read_model(None, print), workers)
     dose_gy = np.zeros(TANK.voxel_count)
     dose_gy[rows] = values
     return dose_gy.reshape(TANK.shape_zyx)
@@ -145,7 +144,7 @@ def test_only_the_body_and_devices_stop_protons(bare, tmp_path):
         return load(bare / "beamlets").spots.energy_mev.max()
 
     bolus = [(z, dicom_files.rectangle((-30, 30), (-38, -26))) for z in range(-10, 11, 2)]
-    plain_mev, ranges = deepest_mev(), read_model(None).range_mm
+    plain_mev, ranges = deepest_mev(), read_model(None, print).range_mm
     for kind, options, extra_mm in [
         ("", [], 0),
         ("BOLUS", [], 12),

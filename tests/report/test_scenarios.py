@@ -10,6 +10,7 @@ import pytest
 from pipeline.core import Conflict, Goal, Metric
 from pipeline.evaluation import Dvh, Findings, judge
 from pipeline.evaluation.score import ScenarioScore
+from pipeline.export import write_tables
 from pipeline.report import goal_table, structure_inks
 from pipeline.report.dvh_bands import dvh_band
 from pipeline.report.dvh_chart import dvh_chart
@@ -99,3 +100,12 @@ def test_rbe_weighted_dose_is_never_plain_gy(tmp_path: Path) -> None:
     for text in (goal_table(findings), page, *(path.read_text("utf-8") for path in files)):
         # Goals are echoed as they were typed.
         assert "Gy(RBE)" in text and not re.findall(r".{9}(?<![=] \d\d )\bGy\b(?!\(RBE)", text)
+
+
+@pytest.mark.parametrize("robust", [False, True])
+def test_the_goal_table_marks_worst_case_values(tmp_path: Path, robust: bool) -> None:
+    write_tables(findings := with_shifts(robust), tmp_path)
+    header, *rows = read_csv(tmp_path / "tables" / "goals.csv")
+    marked = [row[header.index("case")].startswith("worst case: ") for row in rows]
+    assert marked == [robust and each.goal.robust for each in findings.plans[0].verdicts]
+    assert any(marked) == robust

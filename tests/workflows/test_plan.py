@@ -12,6 +12,7 @@ import pipeline
 from pipeline.__main__ import main
 from tests import dicom_files, phantom
 from tests.solids import circle, prism
+from tests.workflows.test_references import Case
 
 
 def run(*words):
@@ -150,3 +151,34 @@ def test_a_matrix_in_memory_gives_the_plan_of_its_file(patient):
     from_file = pipeline.plan(patient, cycles=3)
     in_memory = pipeline.Beamlets(phantom.matrix().tocsr(), phantom.GRID)
     assert pipeline.plan(patient, beamlets=in_memory, cycles=3).goals == from_file.goals
+
+
+def test_inspect_shows_how_each_goal_is_read(patient, tmp_path, capsys):
+    text = (
+        'prescribed = "50 Gy"\n[goals]\ntarget = "V95% >= 98%"\nBody = { goal = "Dmax < 5500 cGy", '
+        "priority = 4 }"
+    )
+    (tmp_path / "other.toml").write_text(text, encoding="utf-8")
+    assert run("inspect", patient, "--prescription", tmp_path / "other.toml") == 0
+    lines = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
+    assert "target: V95% >= 98% Target 3.129 cc V47.5Gy >= 98% 2" in lines
+    assert "Body: Dmax < 5500 cGy Body 73.216 cc Dmax <= 55 Gy 1" in lines
+
+
+def test_the_starter_prescription_follows_the_plan(patient, capsys):
+    Case(patient).plan(fractions=(20, 8))
+    with dicom_files.edited(patient / "plan.dcm") as plan:
+        plan.DoseReferenceSequence = [
+            dicom_files.item(TargetPrescriptionDose=56, ReferencedROINumber=3)
+        ]
+    assert run("inspect", patient) == 0
+    listing = capsys.readouterr().out
+    starter = tomllib.loads(listing[listing.index("# Starter") :])
+    assert (starter["fractions"], starter["prescribed"]) == (28, {"Organ": "56 Gy"})
+    assert starter["goals"]["Organ"][0] == "D95% >= 53.2 Gy" and "Target" not in starter["goals"]
+
+
+def test_a_minimum_weight_that_no_spot_can_use_is_refused(patient, capsys):
+    assert run(patient, "--min-weight", 1000) == 2
+    assert "no spot can use" in capsys.readouterr().err
+    assert not (patient / "results").exists()

@@ -18,7 +18,7 @@ def is_geant4(head: str) -> bool:
 
 def read_geant4(path: Path, sidecar: Sidecar) -> Dose:
     with parsing(path, "Geant4 mesh"):
-        header, body = _dose_scorer(path, scorer_text.read_text(path))
+        header, body = _dose_scorer(path, scorer_text.read_scorer(path))
         gy_per_unit = scorer_text.gy_per_unit(path, _unit(header))
         if re.search(r"\biPHI\b", header, re.IGNORECASE):
             raise InputError(f"{path}: this mesh is a cylinder. Score on a box mesh.")

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from dicom_io import Dose, Grid, InputError, to_patient_axes
+from dicom_io import Dose, Grid, InputError, Warn, to_patient_axes
 from pipeline.beamlets.grids.itk import read_with_itk
 from pipeline.beamlets.grids.nifti import read_nifti
 from pipeline.beamlets.stored import parsing
@@ -17,10 +17,10 @@ def is_image(path: Path) -> bool:
     return path.name.lower().endswith(IMAGE_SUFFIXES)
 
 
-def read_image(path: Path) -> Dose:
-    read = read_nifti if path.name.lower().endswith((".nii", ".nii.gz")) else read_with_itk
+def read_image(path: Path, warn: Warn) -> Dose:
+    is_nifti = path.name.lower().endswith((".nii", ".nii.gz"))
     with parsing(path, "image"):
-        values, first_mm, steps_mm = read(path)
+        values, first_mm, steps_mm = read_nifti(path, warn) if is_nifti else read_with_itk(path)
         try:
             grid, values = to_patient_axes(values, first_mm, steps_mm[::-1])
         except ValueError as error:

@@ -19,12 +19,14 @@ from numpy.typing import NDArray
 
 from dicom_io import require_room
 from pipeline.beamlets.stored import named_file, read_block, require_holds, voxel_count
+from pipeline.core import decode_loosely
 
 _MOST_LINES, _MOST_LINE_BYTES, _COPY = 10_000, 65_536, "values.raw"
 _METAIMAGE_STORAGE = ("CompressedData", "CompressedDataSize", "HeaderSize", "ElementDataFile")
 _METAIMAGE_GEOMETRY = "Offset|Origin|Position|ElementSpacing|TransformMatrix|Rotation|Orientation"
 _NRRD_PACKINGS = {"raw": "", "gzip": "zlib", "gz": "zlib", "bzip2": "bzip2", "bz2": "bzip2"}
 _NRRD_PACKINGS |= dict.fromkeys(("ascii", "text", "txt"), "text")
+_MM_PER_UNIT = {"mm": 1.0, "millim": 1.0, "cm": 10.0, "centim": 10.0, "m": 1e3, "um": 1e-3}
 _NRRD_SPACES = "lps|ras|las|(left-posterior|right-anterior|left-anterior)-superior"
 
 
@@ -41,11 +43,21 @@ class _Stored:
     """Whether SimpleITK can be given the file as it is."""
     plain_header: str
     """For the same image, with its values unpacked into `_COPY`."""
+    mm_per_unit: tuple[float, ...]
+    """Along x, y and z, or for all three. SimpleITK takes every length for mm."""
+    slope_and_offset: tuple[float, float] = (1.0, 0.0)
 
 
 def read_with_itk(path: Path) -> tuple[NDArray, NDArray, NDArray]:
     """The values, the first voxel's centre, and the step along each axis, fastest first."""
     stored = _metaimage(path) if path.suffix.lower() in (".mha", ".mhd") else _nrrd(path)
+    values, first, steps = _read(path, stored)
+    slope, offset = stored.slope_and_offset
+    values = values if (slope, offset) == (1, 0) else slope * values + offset
+    return values, first * stored.mm_per_unit, steps * stored.mm_per_unit
+
+
+def _read(path: Path, stored: _Stored) -> tuple[NDArray, NDArray, NDArray]:
     # A name that is not Unicode would end the process.
     if stored.usual and str(path).isprintable():
         with suppress(RuntimeError):
@@ -118,7 +130,13 @@ def _metaimage(path: Path) -> _Stored:
     plain = {"NDims": len(fields["DimSize"].split())} | fields
     lines = [f"{key} = {value}\n" for key, value in plain.items() if key not in _METAIMAGE_STORAGE]
     header = f"{''.join(lines)}ElementDataFile = {_COPY}\n"
-    return _Stored("MetaImageIO", file, skipped or offset, "zlib" * packed, 0, usual, header)
+    slope, added = (
+        float(fields.get(f"ElementToIntensityFunction{key}", plain))
+        for key, plain in (("Slope", 1), ("Offset", 0))
+    )
+    where = file, skipped or offset, "zlib" * packed, 0
+    units = _mm_per_unit(fields.get("DistanceUnits", ""))
+    return _Stored("MetaImageIO", *where, usual, header, units, (slope, added))
 
 
 def _nrrd(path: Path) -> _Stored:
@@ -141,22 +159,41 @@ def _nrrd(path: Path) -> _Stored:
         f"encoding: {'text' if packing == 'text' else 'raw'}\ndata file: {_COPY}\n"
     )
     offset, skip = (-1, 0) if skip == -1 else (offset, skip)
-    return _Stored("NrrdImageIO", file, offset, packing, skip, usual and _is_bare(name), header)
+    units = _mm_per_unit(fields.get("spaceunits", ""))
+    return _Stored(
+        "NrrdImageIO", file, offset, packing, skip, usual and _is_bare(name), header, units
+    )
+
+
+def _mm_per_unit(field: str) -> tuple[float, ...]:
+    words = re.findall(r"\w+", field.lower()) or ["mm"]
+    words = [re.sub(r"met(er|re)s?$", "m", word) for word in words]
+    if len(words) not in (1, 3) or not set(words) <= _MM_PER_UNIT.keys():
+        raise ValueError(f"its lengths are in {field}, not in mm, cm or m")
+    return tuple(_MM_PER_UNIT[word] for word in words)
 
 
 def _fields(path: Path, sign: str, last_line: bytes) -> tuple[dict[str, str], int, bool]:
     """The header's fields, its length, and whether it has nothing but distinct plain fields."""
-    text = ""
+    raw = b""
     with path.open("rb") as stream:
         for _ in range(_MOST_LINES):
-            text += os.fsdecode(line := stream.readline(_MOST_LINE_BYTES))
-            if not line or re.match(last_line, line):
+            raw += (line := stream.readline(_MOST_LINE_BYTES))
+            if not line or (re.match(last_line, line) and b"\0" not in raw):
                 break
         length = stream.tell()
+    text = decode_loosely(raw)
     lines = [each for each in text.split("\n") if not re.match(r"NRRD\d|#|\s*$|[^:]*:=", each)]
     matches = (re.fullmatch(rf"[\ufeff\s]*([\w |]+?)\s*{sign}(.*)", each) for each in lines)
     fields = {match[1]: match[2].strip() for match in matches if match}
-    return fields, length, text.isascii() and len(fields) == len(lines)
+    return (
+        fields,
+        length,
+        raw.isascii()
+        and raw.count(b"\n") == text.count("\n")
+        and b"\0" not in raw
+        and len(fields) == len(lines),
+    )
 
 
 def _require_numbers(fields: Mapping[str, str], key: str) -> None:

@@ -15,7 +15,7 @@ from pipeline.core import decode_loosely
 
 READERS: dict[str, Callable[[Path, Sidecar, Warn], Dose]] = {
     "RTDOSE": lambda path, _, warn: read_dose_file(path, warn),
-    "image": lambda path, _, __: read_image(path),
+    "image": lambda path, _, warn: read_image(path, warn),
     "TOPAS": read_topas,
     "Geant4": lambda path, sidecar, _: read_geant4(path, sidecar),
     "Pinnacle": lambda path, sidecar, _: read_pinnacle(path, sidecar),

@@ -19,7 +19,7 @@ GY_PER_UNIT = {
 }
 
 
-def read_text(path: Path) -> str:
+def read_scorer(path: Path) -> str:
     require_room(path, 12 * path.stat().st_size)
     return decode_loosely(path.read_bytes())
 

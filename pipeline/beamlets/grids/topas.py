@@ -23,7 +23,7 @@ def is_topas(head: str) -> bool:
 
 def read_topas(path: Path, sidecar: Sidecar, warn: Warn) -> Dose:
     with parsing(path, "TOPAS result"):
-        header, body = scorer_text.split_header(scorer_text.read_text(path))
+        header, body = scorer_text.split_header(scorer_text.read_scorer(path))
         axes = _AXIS.findall(header)
         if [axis[0] for axis in axes] != list("XYZ") or "# Binned by" in header:
             raise InputError(

@@ -3,9 +3,9 @@
 import math
 import struct
 import zlib
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -85,6 +85,7 @@ class _Version5:
     fields: Collection[str]
     first_of: Collection[str]
     deferred: Collection[str]
+    _parsers: dict[bytes, Callable[[], Any]] = field(default_factory=dict)
 
     def variables(self, data: memoryview, names: Sequence[str]) -> dict[str, Any]:
         found = {}
@@ -180,7 +181,10 @@ class _Version5:
 
     def _field(self, body: memoryview, name: str, depth: int) -> Any:
         if name in self.deferred:
-            return partial(self._value, body, name, depth)
+            # Thousands of rays hold the same few values, so each is parsed once.
+            if (key := bytes(body)) not in self._parsers:
+                self._parsers[key] = cache(partial(self._value, body, name, depth))
+            return self._parsers[key]
         return self._value(body, name, depth)
 
     def _structs(self, parts: Iterator[_Element], count: int, depth: int) -> list[Any]:

@@ -1,57 +1,73 @@
 """The `dij` of matRad and pyRadPlan, in a MAT file."""
 
+import math
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dicom_io import Grid, InputError, require_grid_size, require_memory, to_patient_axes
+from dicom_io import (
+    Grid,
+    InputError,
+    Warn,
+    check_fields,
+    require_grid_size,
+    require_memory,
+    to_patient_axes,
+)
 from pipeline.beamlets.matrices.matfile import Cell, read_mat, resolved
+from pipeline.beamlets.matrices.stf import (
+    DEFERRED,
+    PER_MU,
+    RAY_EXTRAS,
+    Place,
+    defer_unread,
+    read_spots,
+)
+from pipeline.beamlets.rays import dose_centres_mm, rays_miss_mm, with_isocentres_moved
 from pipeline.beamlets.sidecar import Sidecar
 from pipeline.core import (
     PARTICLES_PER_WEIGHT,
-    Beam,
     Columns,
     Influence,
+    Matrix,
     Reading,
     Scenario,
     Spots,
     checked_columns,
 )
 
-_PER_MU = ("numParticlesPerMU", "numOfParticlesPerMU")
-# Every ray has these, and most files need few of them parsed.
-_DEFERRED = (*_PER_MU, "minMU", "rangeShifter")
-_RAY_EXTRAS = (*_DEFERRED, "eqThickness", "sourceRashiDistance")
 _PLACEHOLDER_PER_MU = 1e6
+_NEAR_RAY_MM = 6.0
 _FIELDS = (
     *("doseGrid", "x", "y", "z", "resolution", "direction", "physicalDose", "RBE", "alphaDose"),
+    *("ctGrid", "scaleFactor"),
     *("beamNum", "rayNum", "bixelNum", "ray", "energy", "rayPos_bev"),
     *("gantryAngle", "couchAngle", "isoCenter", "radiationMode", "SAD"),
-    *_RAY_EXTRAS,
+    *RAY_EXTRAS,
 )
-
-_Place = tuple[dict[str, Any], int]
-"""A spot's ray, and its index there."""
 
 
 def read_matrad(path: Path, sidecar: Sidecar, reading: Reading) -> Influence:
-    variables = read_mat(path, ("dij", "stf"), _FIELDS, ("alphaDose",), _DEFERRED)
+    variables = read_mat(path, ("dij", "stf"), _FIELDS, ("alphaDose",), DEFERRED)
     if not isinstance(dij := variables.get("dij"), dict) or "doseGrid" not in dij:
         raise InputError(
             f"{path}: this MAT file has no 'dij' with a 'doseGrid'. "
             "Save dij and stf again with matRad 3 or pyRadPlan."
         )
-    from_python = "quantities" in dij or "radDepthCubes" in dij
-    columns, others = _dose_cells(path, dij.pop("physicalDose"))
+    known = ((name, partial(dij.get, name)) for name in dij)
+    check_fields(known, "matrad", f"{path}: its dij", "Save each dij on its own.", reading.warn)
+    from_python = "quantities" in dij or ("radDepthCubes" in dij and _counts_from_0(dij))
+    columns, others = _dose_cells(path, dij.pop("physicalDose"), reading.warn)
     grid, file_rows = _geometry(path, dij["doseGrid"], from_python, columns.row_count)
     layout = sidecar.layout(
         path, grid.shape_zyx[::-1], grid.spacing_xyz_mm, grid.origin_xyz_mm, "xyz", ""
     )
+    moved_mm = np.subtract(layout.grid.origin_xyz_mm, grid.origin_xyz_mm)
     grid, placed = layout.grid, layout.file_rows(path)
     file_rows = placed if sidecar.order else file_rows[placed]
     matrix = checked_columns(str(path), columns, reading.workers, file_rows)
@@ -64,6 +80,12 @@ def read_matrad(path: Path, sidecar: Sidecar, reading: Reading) -> Influence:
         )
 
     rbe = None
+    if np.size(dij.get("RBE", 0)) > 1 and np.ptp(dij["RBE"]):
+        reading.warn(
+            f"{path}: its RBE is not one number, and is not used; the plan is in physical dose."
+        )
+    elif np.size(dij.get("RBE", 0)) > 1:
+        dij["RBE"] = np.ravel(dij["RBE"])[:1].reshape(())
     if isinstance(dij.get("RBE"), np.ndarray) and dij["RBE"].size == 1 and dij["RBE"] != 0:
         rbe = float(dij["RBE"])
         if not 0 < rbe < 10:
@@ -75,11 +97,11 @@ def read_matrad(path: Path, sidecar: Sidecar, reading: Reading) -> Influence:
             f"{path}: its variable-RBE matrices are not used; the plan is in physical dose."
         )
     spots = None
-    places: list[_Place] = []
+    places: list[Place] = []
     if "stf" in variables:
         try:
-            _defer_unread(path, variables["stf"])
-            spots, places = _spots(
+            defer_unread(path, variables["stf"])
+            spots, places = read_spots(
                 dij, variables["stf"], 0 if from_python else 1, matrix.column_count
             )
         except (KeyError, TypeError, ValueError, IndexError):
@@ -87,6 +109,7 @@ def read_matrad(path: Path, sidecar: Sidecar, reading: Reading) -> Influence:
     least_weights, per_mu = _monitor_units(path, dij, places, matrix.column_count)
     if spots is not None:
         spots = replace(spots, particles_per_mu=per_mu)
+        spots = _in_patient_coordinates(path, dij, spots, moved_mm, matrix, grid, reading.warn)
     kind = "pyRadPlan matrix" if from_python else "matRad matrix"
     photons = spots is not None and spots.beams[0].radiation == "photons"
     unit = "the exporter's unit of fluence" if photons else "a million particles"
@@ -104,12 +127,50 @@ def read_matrad(path: Path, sidecar: Sidecar, reading: Reading) -> Influence:
     )
 
 
-def _dose_cells(path: Path, cell: Any) -> tuple[Columns, list[tuple[str, Columns]]]:
+def _counts_from_0(dij: dict[str, Any]) -> bool:
+    return isinstance(numbers := dij.get("beamNum"), np.ndarray) and not numbers.all()
+
+
+def _in_patient_coordinates(
+    path: Path,
+    dij: dict[str, Any],
+    spots: Spots,
+    moved_mm: NDArray[np.float64],
+    matrix: Matrix,
+    grid: Grid,
+    warn: Warn,
+) -> Spots:
+    """Before 3.1, matRad counted the isocentre from a corner of the CT. The dose tells which."""
+    centres_mm = dose_centres_mm(matrix, grid)
+    near_mm = max(_NEAR_RAY_MM, *grid.spacing_xyz_mm)
+    given = with_isocentres_moved(spots, moved_mm)
+    if (miss_mm := rays_miss_mm(given, centres_mm)) <= near_mm / 2:
+        return given
+    with suppress(KeyError, TypeError, ValueError, IndexError):
+        cube = dij.get("ctGrid") or dij["doseGrid"]
+        corner_mm = [float(np.ravel(cube[a])[0]) - float(cube["resolution"][a]) for a in "xyz"]
+        older = with_isocentres_moved(given, np.array(corner_mm))
+        if rays_miss_mm(older, centres_mm) <= min(near_mm, miss_mm / 2):
+            warn(
+                f"{path}: its isocentres count from a corner of the CT, as before matRad 3.1. "
+                "They were turned into patient coordinates."
+            )
+            return older
+    if miss_mm > near_mm:
+        warn(
+            f"{path}: the rays of its stf pass {miss_mm:.0f} mm from their own dose, so the beams "
+            "in the exported plan would not give this dose. Save the stf that the dij was made "
+            "from."
+        )
+    return given
+
+
+def _dose_cells(path: Path, cell: Any, warn: Warn) -> tuple[Columns, list[tuple[str, Columns]]]:
     """The nominal matrix, and the filled cells after it with their names."""
     nominal, *rest = cell if isinstance(cell, list) and cell else [cell]
     if not isinstance(nominal, Columns):
         raise ValueError("physicalDose is not a real sparse matrix")
-    others = []
+    others, places = [], []
     for index, item in enumerate(rest, 1):
         if isinstance(item, np.ndarray) and not item.any():  # pyRadPlan writes 0 for nothing
             continue
@@ -125,6 +186,13 @@ def _dose_cells(path: Path, cell: Any) -> tuple[Columns, list[tuple[str, Columns
                 f"{nominal.row_count}. Calculate all scenarios with one stf and one dose grid."
             )
         others.append((name, item))
+        places.append(index)
+    if others and _on_diagonal(cell, places):
+        warn(
+            f"{path}: its scenarios look like matRad's random ones, so the first, which is planned "
+            "on and exported, may not be the nominal one. It is only if includeNominalScenario was "
+            "set."
+        )
     if others:
         entry_bytes = 6 if len(nominal.starts) - 1 <= 2**16 else 8
         everything = nominal, *(item for _, item in others)
@@ -133,6 +201,16 @@ def _dose_cells(path: Path, cell: Any) -> tuple[Columns, list[tuple[str, Columns
             sum(entry_bytes * len(each.values) + 8 * each.row_count for each in everything),
         )
     return nominal, others
+
+
+def _on_diagonal(cell: Any, places: list[int]) -> bool:
+    """Whether each filled cell has a shift and a range error of its own."""
+    side = math.isqrt(len(cell))
+    shape = cell.shape if isinstance(cell, Cell) else (1, side, len(cell) // side)
+    if len(shape) != 3 or shape[1] != shape[2] or math.prod(shape) != len(cell):
+        return False
+    _, shift, range_error = np.unravel_index(places, shape, order="F")
+    return bool(shift.any() and np.array_equal(shift, range_error))
 
 
 def _cell_name(cell: Any, index: int) -> str:
@@ -145,11 +223,11 @@ def _cell_name(cell: Any, index: int) -> str:
 
 
 def _monitor_units(
-    path: Path, dij: dict[str, Any], places: list[_Place], count: int
+    path: Path, dij: dict[str, Any], places: list[Place], count: int
 ) -> tuple[NDArray[np.float64] | None, NDArray[np.float64] | None]:
     """Each spot's least weight and its particles per MU, where the file has real figures."""
     least_mu = _per_spot(path, dij, places, ("minMU",), count)
-    per_mu = _per_spot(path, dij, places, _PER_MU, count)
+    per_mu = _per_spot(path, dij, places, PER_MU, count)
     if per_mu is not None and not per_mu.all():
         raise InputError(
             f"{path}: its numParticlesPerMU is 0 for some spots. Correct or remove it."
@@ -163,7 +241,7 @@ def _monitor_units(
 
 
 def _per_spot(
-    path: Path, dij: dict[str, Any], places: list[_Place], keys: tuple[str, ...], count: int
+    path: Path, dij: dict[str, Any], places: list[Place], keys: tuple[str, ...], count: int
 ) -> NDArray[np.float64] | None:
     """From the dij, or else from the rays. One number stands for all spots of its holder."""
 
@@ -223,75 +301,3 @@ def _geometry(
     first_mm = np.array([centres_mm[0] for centres_mm in axes_mm])
     grid, rows_zyx = to_patient_axes(rows_zyx, first_mm, (direction * steps_mm).T[::-1])
     return grid, rows_zyx.ravel()
-
-
-def _spots(
-    dij: dict[str, Any], stf: Any, first_number: int, count: int
-) -> tuple[Spots, list[_Place]]:
-    numbers = np.column_stack([np.ravel(dij[key]) for key in ("beamNum", "rayNum", "bixelNum")])
-    numbers = numbers.astype(np.int64) - first_number
-    if len(numbers) != count or numbers.min() < 0:
-        raise ValueError("beamlet numbers do not fit")
-    stf = _as_list(stf)
-    rays = [_as_list(beam["ray"]) for beam in stf]
-    beams = tuple(
-        Beam(
-            float(beam["gantryAngle"]),
-            float(beam["couchAngle"]),
-            tuple(np.asarray(beam["isoCenter"], dtype=float).reshape(3).tolist()),
-            str(beam["radiationMode"]),
-        )
-        for beam in stf
-    )
-    places = [(rays[b][r], spot) for b, r, spot in numbers.tolist()]
-    spots = Spots(
-        tuple(map(_with_beam_line, beams, stf, rays)),
-        numbers[:, 0],
-        np.array([np.ravel(ray["energy"])[spot] for ray, spot in places], dtype=float),
-        np.array([ray["rayPos_bev"][::2] for ray, _ in places], dtype=float),
-    )
-    if spots.position_xy_mm.shape != (count, 2):
-        raise ValueError("a ray's position is not a point")
-    return spots, places
-
-
-def _defer_unread(path: Path, stf: Any) -> None:
-    """In v7.3, the rays' extras take seconds to read, and a first ray often settles the matter."""
-
-    @cache
-    def rays(first_only: bool) -> list[list[dict[str, Any]]]:
-        again = read_mat(path, ("stf",), ("ray", *_RAY_EXTRAS), _DEFERRED if first_only else ())
-        return [_as_list(beam["ray"]) for beam in _as_list(again["stf"])]
-
-    def value(beam: int, ray: int, key: str) -> Any:
-        return rays(ray == 0)[beam][ray][key]
-
-    for beam, entry in enumerate(_as_list(stf)):
-        for ray, fields in enumerate(_as_list(entry["ray"])):
-            for key in _DEFERRED:
-                if key in fields and fields[key] is None:
-                    fields[key] = partial(value, beam, ray, key)
-
-
-def _with_beam_line(beam: Beam, entry: dict[str, Any], rays: list[dict[str, Any]]) -> Beam:
-    """Adds the source distance, and a range shifter that all of the beam's spots share."""
-    with suppress(KeyError, TypeError, ValueError):  # both are optional
-        if 0 < (source_mm := float(entry["SAD"])) < np.inf:
-            beam = replace(beam, source_xy_mm=(source_mm, source_mm))
-    with suppress(KeyError, TypeError, ValueError):
-        thickness_mm, from_source_mm = 0.0, 0.0
-        for ray in rays:
-            for shifter in _as_list(resolved(ray["rangeShifter"])):
-                here_mm = float(shifter["eqThickness"])
-                if not 0 < here_mm < np.inf or thickness_mm not in (0, here_mm):
-                    return beam
-                thickness_mm = here_mm
-                # matRad lets the position follow the skin, ray by ray. Keep the nearest to it.
-                from_source_mm = max(from_source_mm, float(shifter["sourceRashiDistance"]))
-        distance_mm = max(beam.source_xy_mm[0] - from_source_mm, 0.0) if from_source_mm else 0.0
-        beam = replace(beam, shifter_mm=thickness_mm, shifter_distance_mm=distance_mm)
-    return beam
-
-
-def _as_list(structs: Any) -> list[dict[str, Any]]:
-    return [structs] if isinstance(structs, dict) else list(structs)

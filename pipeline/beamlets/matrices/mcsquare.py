@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from dicom_io import (
     MOST_BEAMLETS,
     InputError,
+    read_start,
     require_at_most,
     require_bytes,
     require_grid_size,
@@ -17,7 +18,15 @@ from dicom_io import (
 from pipeline.beamlets.matrices.entries import mapped
 from pipeline.beamlets.sidecar import Sidecar
 from pipeline.beamlets.stored import named_file, parsing
-from pipeline.core import Columns, Influence, Reading, Scenario, checked_columns, kernel
+from pipeline.core import (
+    Columns,
+    Influence,
+    Reading,
+    Scenario,
+    checked_columns,
+    decode_loosely,
+    kernel,
+)
 
 # From eV/g per proton to Gy per million protons.
 _GY_PER_VALUE = 1.602176e-16 * 1e6
@@ -26,7 +35,7 @@ _MIRRORS = 'OpenTPS stores its CT with mirror = "xy", and matRad with mirror = "
 
 
 def is_mcsquare(head: bytes) -> bool:
-    return head.startswith(b"# MCsquare sparse matrix")
+    return decode_loosely(head).lstrip().startswith("# MCsquare sparse matrix")
 
 
 def is_nominal_dose(path: Path) -> bool:
@@ -91,13 +100,18 @@ def read_mcsquare(path: Path, sidecar: Sidecar, reading: Reading) -> Influence:
         np.multiply(each.values, _GY_PER_VALUE, out=each.values)
     notes = ("A weight of 1 is a million protons.",)
     return Influence(
-        str(path), "MCsquare matrix", grid, matrix, notes=notes, scenarios=tuple(scenarios)
+        str(path),
+        "MCsquare matrix",
+        grid,
+        matrix,
+        notes=notes,
+        scenarios=tuple(scenarios),
+        particle="protons",
     )
 
 
 def _header(path: Path) -> dict[str, str]:
-    with path.open(encoding="utf-8", errors="replace") as stream:
-        lines = [line.partition("=") for line in stream.read(2**16).splitlines()]
+    lines = [line.partition("=") for line in decode_loosely(read_start(path, 2**16)).splitlines()]
     return {key.strip(): value.strip() for key, _, value in lines}
 
 
@@ -133,7 +147,10 @@ def _numbers(text: str) -> list[float]:
 
 
 def _errors(header: dict[str, str]) -> str:
-    """MCsquare gives set-up errors in cm along its own axes, and range errors in percent."""
+    """MCsquare gives set-up errors in cm along its own axes, and range errors in percent.
+
+    Its range error scales the densities, so a positive one makes the range shorter.
+    """
     parts = []
     for label, key in (("", "Systematic"), ("random ", "Random")):
         errors_cm = _numbers(header.get(f"Scenario_{key}SetupError", "0 0 0"))
@@ -141,7 +158,7 @@ def _errors(header: dict[str, str]) -> str:
             if error_cm:
                 parts.append(f"{label}{axis} {10 * error_cm:{'' if label else '+'}.3g} mm")
     if percent := float(header.get("Scenario_SystematicRangeError", 0)):
-        parts.append(f"range {percent:+.3g}%")
+        parts.append(f"range {-percent:+.3g}%")
     return ", ".join(parts)
 
 

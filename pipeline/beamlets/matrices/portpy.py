@@ -2,6 +2,7 @@
 
 import json
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from dicom_io import (
     MOST_BEAMLETS,
     Grid,
     InputError,
+    check_fields,
     require_at_most,
     require_grid_size,
     require_memory,
@@ -20,9 +22,10 @@ from pipeline.beamlets.matrices.entries import from_entries
 from pipeline.beamlets.matrices.hdf5 import read_hdf5
 from pipeline.beamlets.sidecar import Sidecar
 from pipeline.beamlets.stored import named_file, parsing
-from pipeline.core import Columns, Influence, Matrix, Reading, checked_columns
+from pipeline.core import Columns, Influence, Matrix, Reading, checked_columns, text_of
 
 VOXELS = "OptimizationVoxels_MetaData.json"
+_ROUNDING_MM = 0.0051
 _MAP, _POSITIONS = "ct_to_dose_voxel_map", "voxel_coordinate_XYZ_mm"
 
 
@@ -34,7 +37,7 @@ def read_portpy(path: Path, sidecar: Sidecar, reading: Reading) -> Influence:
     )
     if row_map is not None:
         kind, row_count = "PortPy matrix", int(row_map.max()) + 1
-        grid, rows = _from_map(path, voxels, row_map)
+        grid, rows = _from_map(path, voxels, row_map, sidecar, reading)
     elif positions_mm is not None:
         kind, row_count = "Eclipse matrix", len(positions_mm)
         grid, rows = _from_positions(path, voxels, positions_mm)
@@ -69,14 +72,16 @@ def read_portpy(path: Path, sidecar: Sidecar, reading: Reading) -> Influence:
     notes = (
         "A weight of 1 is the exporter's unit of beamlet intensity, in one fraction.",
         f"The beams read are {', '.join(beams)}.",
+        "The sparse table was read. It lacks the scatter below the exporter's threshold, so every "
+        "dose is somewhat too low, most of all outside the fields.",
     )
     return Influence(str(path.parent), kind, grid, Matrix.of_scipy(by_row[rows]), notes=notes)
 
 
 def _json(path: Path) -> dict[str, Any]:
-    require_at_most(path, "bytes", path.stat().st_size, 2**26)
+    text = text_of(path, lambda _: None, 2**26)  # only its numbers and file names matter
     with parsing(path, "JSON"):
-        return dict(json.loads(path.read_bytes()))
+        return dict(json.loads(text))
 
 
 def _dataset(header: Path, place: str | None) -> Any:
@@ -120,7 +125,45 @@ def _beam_columns(path: Path, beam: dict[str, Any], row_count: int) -> Columns:
     return from_entries(file, table[:, 0], table[:, 1], values, (row_count, count))
 
 
-def _from_map(path: Path, voxels: dict[str, Any], row_map: NDArray) -> tuple[Grid, NDArray]:
+def _ct_geometry(
+    path: Path,
+    voxels: dict[str, Any],
+    shape_zyx: tuple[int, ...],
+    sidecar: Sidecar,
+    reading: Reading,
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The origin and spacing in mm. The JSON rounds them to 0.01 mm, which adds up across a CT."""
+    file, ct = path.with_name("CT_MetaData.json"), reading.ct_grid
+    described = _json(file) if file.is_file() else {}
+    if sidecar.mirror is None:
+        fields = ((name, partial(described.get, name)) for name in described)
+        remedy = "Say in beamlets.toml how it lies, with mirror and origin_mm."
+        check_fields(fields, "portpy", f"{file}: it", remedy, reading.warn)
+    spacing_mm = np.array(
+        voxels.get("ct_voxel_resolution_xyz_mm") or described["resolution_xyz_mm"], float
+    )
+    origin_mm = voxels.get("ct_origin_xyz_mm") or described.get("origin_xyz_mm")
+    is_ours = np.zeros(3, bool)
+    if ct is not None:
+        is_ours = np.abs(spacing_mm - ct.spacing_xyz_mm) <= _ROUNDING_MM
+        spacing_mm = np.where(is_ours, ct.spacing_xyz_mm, spacing_mm)
+        if origin_mm is None and is_ours.all() and ct.shape_zyx == shape_zyx:
+            origin_mm = ct.origin_xyz_mm
+    if origin_mm is None and sidecar.origin_xyz_mm is None:
+        raise sidecar.lacks(path, ["origin_mm"])
+    rounded = np.isclose(spacing_mm.round(2), spacing_mm, rtol=0, atol=1e-9)
+    rounded &= ~np.isclose((20 * spacing_mm).round(), 20 * spacing_mm) & ~is_ours
+    if rounded.any() and sidecar.spacing_xyz_mm is None:
+        reading.warn(
+            f"{path}: its CT spacing of {spacing_mm[rounded][0]:g} mm may be rounded, which would "
+            "move the dose by up to 2 mm. Plan with that CT in the patient's folder."
+        )
+    return np.array((0, 0, 0) if origin_mm is None else origin_mm, float), spacing_mm
+
+
+def _from_map(
+    path: Path, voxels: dict[str, Any], row_map: NDArray, sidecar: Sidecar, reading: Reading
+) -> tuple[Grid, NDArray]:
     """Several CT voxels share a row, so the CT grid is thinned to about the size of a row's."""
     require_grid_size(path, row_map.shape)
     require_memory(path, 4 * row_map.size)
@@ -134,8 +177,8 @@ def _from_map(path: Path, voxels: dict[str, Any], row_map: NDArray) -> tuple[Gri
         step = int(inside.sum() // runs)
         used = np.flatnonzero(within.any(axis=(1, 2)))
         picks.append(slice(used[0] + (step - 1) // 2, used[-1] + 1, step))
-    spacing_mm = np.array(voxels["ct_voxel_resolution_xyz_mm"], float)
-    first_mm = voxels["ct_origin_xyz_mm"] + spacing_mm * [pick.start for pick in picks[::-1]]
+    origin_mm, spacing_mm = _ct_geometry(path, voxels, row_map.shape, sidecar, reading)
+    first_mm = origin_mm + spacing_mm * [pick.start for pick in picks[::-1]]
     rows = row_map[tuple(picks)]
     spacing_mm *= [pick.step for pick in picks[::-1]]
     return Grid(tuple(first_mm), tuple(spacing_mm), rows.shape), rows.astype(np.int64).ravel()
@@ -159,6 +202,10 @@ def _from_positions(
         first_mm.append(centres_mm[0])
         spacing_mm.append(gaps_mm.mean())
         indices.insert(0, index)
+    # Eclipse's proton exporter adds half a voxel to what is a voxel's centre already.
+    start_mm = np.array(voxels.get("cal_box_xyz_start", first_mm), float)
+    if np.allclose(first_mm - start_mm, np.divide(spacing_mm, 2), rtol=0, atol=2 * _ROUNDING_MM):
+        first_mm = start_mm.tolist()
     shape: Any = tuple(int(index.max()) + 1 for index in indices)
     require_grid_size(path, shape)
     grid = Grid(tuple(first_mm), tuple(spacing_mm), shape)

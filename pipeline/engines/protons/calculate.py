@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicom_io import Grid, InputError, Warn
-from pipeline.core import BeamChoice, EngineSettings, Influence, Reading, Scenario
+from pipeline.core import POSITIONS, BeamChoice, EngineSettings, Influence, Reading, Scenario
+from pipeline.engines.medium import Calibration, Medium, build_medium, grid_over
 from pipeline.engines.protons.dose import spot_matrix
-from pipeline.engines.protons.frame import POSITIONS
 from pipeline.engines.protons.from_plan import spots_of_plan
-from pipeline.engines.protons.medium import Medium, build_medium, grid_over
-from pipeline.engines.protons.model import read_model
+from pipeline.engines.protons.model import read_ct_curve, read_model
+from pipeline.engines.protons.physics import stopping_power_of
 from pipeline.engines.protons.placement import place_spots
 from pipeline.engines.protons.scenarios import with_errors
 from pipeline.structures import Anatomy, Case, Structure, fill
@@ -35,12 +35,12 @@ def calculate_beamlets(case: Case, settings: EngineSettings, reading: Reading) -
         reading.warn(message)
         notes.append(message)
 
-    source, model = str(patient.structure_set.path), read_model(settings.beam_model)
+    source, model = str(patient.structure_set.path), read_model(settings.beam_model, warn)
     beams, targets = _with_targets(case, settings.beams)
-    given_plan = None
+    given_plan, boluses = None, None
     if settings.from_plan:
-        spots, given_plan = spots_of_plan(settings.from_plan, patient, model, warn)
-    medium = build_medium(patient, settings, warn)
+        spots, given_plan, boluses = spots_of_plan(settings.from_plan, patient, model, warn)
+    medium = build_medium(patient, calibration(settings, warn), warn, boluses or None)
     if not settings.from_plan:
         points_mm = [
             np.concatenate([_fill(each, medium, source) for each in own]) for own in targets
@@ -61,9 +61,7 @@ def calculate_beamlets(case: Case, settings: EngineSettings, reading: Reading) -
     )
     curve = settings.ct_curve.name if settings.ct_curve else "generic"
     notes.append(f"Beam model: {model.name}. CT curve: {curve}.")
-    notes += [
-        f"{name} has the stopping power {p:g}." for name, p in settings.stopping_power.items()
-    ]
+    notes += medium.notes
     return Influence(
         source="the calculated beamlets",
         kind=KIND,
@@ -74,6 +72,13 @@ def calculate_beamlets(case: Case, settings: EngineSettings, reading: Reading) -
         notes=tuple(dict.fromkeys(notes)),
         given_plan=given_plan,
         scenarios=scenarios,
+    )
+
+
+def calibration(settings: EngineSettings, warn: Warn) -> Calibration:
+    curve = read_ct_curve(settings.ct_curve, warn)
+    return Calibration(
+        "stopping power", curve, stopping_power_of, settings.stopping_power, "--stopping-power"
     )
 
 

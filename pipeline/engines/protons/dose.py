@@ -12,6 +12,7 @@ from dicom_io import Grid
 from pipeline.core import (
     PARTICLES_PER_WEIGHT,
     Beam,
+    BeamFrame,
     Column,
     Matrix,
     Reading,
@@ -21,8 +22,7 @@ from pipeline.core import (
     from_columns,
     stack_columns,
 )
-from pipeline.engines.protons.frame import BeamFrame
-from pipeline.engines.protons.medium import Medium
+from pipeline.engines.medium import Medium
 from pipeline.engines.protons.model import BeamModel
 from pipeline.engines.protons.physics import DEPTH_STEP_MM, depth_curves
 from pipeline.engines.protons.tracing import water_depth_mm

@@ -6,15 +6,15 @@ from pathlib import Path
 import numpy as np
 
 from dicom_io import InputError, Warn, read_ion_plan
-from pipeline.core import PARTICLES_PER_WEIGHT, Beam, GivenPlan, Spots
-from pipeline.engines.protons.frame import POSITIONS
+from pipeline.core import PARTICLES_PER_WEIGHT, POSITIONS, Beam, GivenPlan, Spots
 from pipeline.engines.protons.model import BeamModel
 from pipeline.structures import Anatomy
 
 
 def spots_of_plan(
     path: Path, patient: Anatomy, model: BeamModel, warn: Warn
-) -> tuple[Spots, GivenPlan]:
+) -> tuple[Spots, GivenPlan, frozenset[int]]:
+    """Also the ROI numbers of the boluses that it names."""
     plan = read_ion_plan(path, warn)
     patient.require_same_frame(str(path), plan.frame_uid)
     position = plan.patient_position or (patient.ct.patient_position if patient.ct else "")
@@ -55,4 +55,4 @@ def spots_of_plan(
         position,
     )
     weights = np.concatenate(protons) * plan.fractions / PARTICLES_PER_WEIGHT
-    return spots, GivenPlan(plan.label, weights, absolute=not plan.in_mu)
+    return spots, GivenPlan(plan.label, weights, absolute=not plan.in_mu), plan.bolus_rois

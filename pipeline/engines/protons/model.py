@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dicom_io import InputError
+from dicom_io import InputError, Warn
+from pipeline.core import read_toml, with_lower_keys
 from pipeline.engines.protons import physics
 
 FORMAT = 1
@@ -49,11 +50,11 @@ class BeamModel:
         return self.protons_per_mu * physics.air_stopping(100.0) / physics.air_stopping(energy_mev)
 
 
-def read_model(path: Path | None) -> BeamModel:
+def read_model(path: Path | None, warn: Warn) -> BeamModel:
     per_energy = ("energy_mev", "spot_sigma_mm", "energy_spread_percent", "range_offset_mm")
     scalars = [field.name for field in fields(BeamModel) if field.type is float]
     source, name, table = _read(
-        path, "generic_protons.toml", [*per_energy, "source_distance_mm", *scalars]
+        path, "generic_protons.toml", [*per_energy, "source_distance_mm", *scalars], warn
     )
     _require_curve(source, [table[key] for key in per_energy])
     energies_mev, *others = (table[key] for key in per_energy)
@@ -80,9 +81,9 @@ def read_model(path: Path | None) -> BeamModel:
     return BeamModel(name, *lists, **{key: float(table[key]) for key in scalars})  # type: ignore[arg-type]
 
 
-def read_ct_curve(path: Path | None) -> tuple[Values, Values]:
+def read_ct_curve(path: Path | None, warn: Warn) -> tuple[Values, Values]:
     """CT numbers, and the stopping power at each."""
-    source, _, table = _read(path, "hounsfield.toml", ["hounsfield", "stopping_power"])
+    source, _, table = _read(path, "hounsfield.toml", ["hounsfield", "stopping_power"], warn)
     _require_curve(source, [table["hounsfield"], table["stopping_power"]])
     if not _within(table["stopping_power"], 0, 20):
         raise InputError(f"{source}: stopping_power must lie between 0 and 20. Correct it.")
@@ -90,21 +91,22 @@ def read_ct_curve(path: Path | None) -> tuple[Values, Values]:
 
 
 def _read(
-    path: Path | None, default: str, keys: Collection[str]
+    path: Path | None, default: str, keys: Collection[str], warn: Warn
 ) -> tuple[str, str, dict[str, Values]]:
     """The file's name for messages, the name that it gives itself, and its numbers."""
     shipped = files("pipeline.engines.protons") / "data" / default
+    stored = read_toml(path, warn) if path else tomllib.loads(shipped.read_text(encoding="utf-8"))
     try:
-        document = tomllib.loads((path or shipped).read_text(encoding="utf-8-sig"))
-        if document.pop("format", FORMAT) != FORMAT:
-            raise ValueError("its format is from a later release")
+        document = with_lower_keys(stored)
+        if (version := document.pop("format", FORMAT)) not in (FORMAT, str(FORMAT)):
+            raise ValueError(f"its format is {version!r}, as from a later release, not {FORMAT}")
         name = str(document.pop("name", path.stem if path else ""))
         if odd := set(document).symmetric_difference(keys):
             raise ValueError(f"these keys are missing or unknown: {', '.join(sorted(odd))}")
         table = {key: np.array(value, dtype=float) for key, value in document.items()}
         if not all(np.isfinite(values).all() for values in table.values()):
             raise ValueError("a number is not finite")
-    except (OSError, ValueError, TypeError) as error:
+    except (ValueError, TypeError) as error:
         raise InputError(
             f"{path}: cannot use this file ({error}). Start from {shipped}."
         ) from error

@@ -1,10 +1,13 @@
 """How protons slow down and scatter in water."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.ndimage import gaussian_filter1d
+
+from pipeline.engines.medium import WATER_Z_OVER_A, electron_density_of
 
 DEPTH_STEP_MM = 0.1
 _PROTON_MEV, _ELECTRON_MEV = 938.272, 0.510999
@@ -23,7 +26,17 @@ def _bethe(energy_mev: ArrayLike, z_over_a: float, excitation_ev: float) -> NDAr
 
 
 def water_stopping(energy_mev: ArrayLike) -> NDArray[np.float64]:
-    return _bethe(energy_mev, 0.55509, 75.0)
+    return _bethe(energy_mev, WATER_Z_OVER_A, 75.0)
+
+
+def stopping_power_of(material: Mapping[str, float]) -> float | None:
+    """Relative to water, from DICOM's ROI Physical Properties."""
+    if "REL_STOP_RATIO" in material:
+        return material["REL_STOP_RATIO"]
+    electrons, excitation_ev = electron_density_of(material), material.get("MEAN_EXCI_ENERGY", 0)
+    if electrons is None or not 10 < excitation_ev < 1000:
+        return electrons
+    return electrons * float(_bethe(100.0, WATER_Z_OVER_A, excitation_ev) / water_stopping(100.0))
 
 
 def air_stopping(energy_mev: ArrayLike) -> NDArray[np.float64]:

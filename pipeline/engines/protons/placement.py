@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from dicom_io import InputError
-from pipeline.core import Beam, BeamChoice, Spots
-from pipeline.engines.protons.frame import BeamFrame
-from pipeline.engines.protons.medium import Medium
+from pipeline.core import Beam, BeamChoice, BeamFrame, Spots
+from pipeline.engines.medium import Medium
 from pipeline.engines.protons.model import BeamModel
 from pipeline.engines.protons.tracing import water_depth_mm
 

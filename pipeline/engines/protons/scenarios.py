@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pipeline.core import EngineSettings, Spots
-from pipeline.engines.protons.medium import Medium
+from pipeline.engines.medium import Medium
 
 
 def with_errors(
@@ -24,5 +24,5 @@ def with_errors(
             )
             yield f"{name} {shift_mm:+g} mm", medium, replace(spots, beams=tuple(beams))
     for percent in (range_percent, -range_percent) if range_percent else ():
-        power = medium.stopping_power / np.float32(1 + percent / 100)
-        yield f"range {percent:+g}%", replace(medium, stopping_power=power), spots
+        power = medium.density / np.float32(1 + percent / 100)
+        yield f"range {percent:+g}%", replace(medium, density=power), spots

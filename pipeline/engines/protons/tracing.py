@@ -5,9 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.core import kernel
-from pipeline.engines.protons.frame import BeamFrame
-from pipeline.engines.protons.medium import Medium
+from pipeline.core import BeamFrame, kernel
+from pipeline.engines.medium import Medium
 from pipeline.structures import to_index
 
 
@@ -18,7 +17,7 @@ def water_depth_mm(
     counts = np.array(medium.grid.shape_zyx[::-1])
     starts = np.clip(to_index(medium.grid, points_xyz_mm) + 0.5, 1e-9, counts - 1e-9)
     per_mm = frame.upstream(points_xyz_mm) / medium.grid.spacing_xyz_mm
-    return _trace(medium.stopping_power, np.ascontiguousarray(starts), np.ascontiguousarray(per_mm))
+    return _trace(medium.density, np.ascontiguousarray(starts), np.ascontiguousarray(per_mm))
 
 
 @kernel

@@ -18,6 +18,8 @@ class Course:
     notes: list[str] = field(default_factory=list)
     dvh_files: list[DoseSummary] = field(default_factory=list)
     """Files without a grid that hold the DVHs of the same plan."""
+    rivals: list[list[Part]] = field(default_factory=list)
+    """Sets of files that were not used, each of which should sum to the same dose."""
 
     @property
     def first(self) -> DoseSummary:
@@ -35,15 +37,16 @@ def is_partial(file: DoseSummary) -> bool:
 def find_courses(files: Sequence[DoseSummary], warn: Warn) -> list[Course]:
     """A file without a grid that no dose has a use for is left as a course of its own."""
     courses: list[Course] = []
-    partial: dict[tuple[str, ...], list[Part]] = {}
+    partial: dict[tuple[tuple[str, ...], str], list[Part]] = {}
     for part in stack_planes([file for file in files if file.planes]):
         if is_partial(part[0]) and part[0].plan_uids:
-            partial.setdefault(part[0].plan_uids, []).append(part)
+            partial.setdefault((part[0].plan_uids, part[0].dose_type), []).append(part)
         else:
             courses.append(Course([part]))
-    for plan_uids, parts in partial.items():
-        whole = [course for course in courses if course.first.plan_uids == plan_uids]
+    for kind, parts in partial.items():
+        whole = [c for c in courses if (c.first.plan_uids, c.first.dose_type) == kind]
         for course in whole:
+            course.rivals += _by_summation(parts)
             course.notes.append(
                 f"The plan's total dose was used alone, without the {len(parts)} partial "
                 f"dose{'s' * (len(parts) > 1)} of the same plan."
@@ -63,7 +66,8 @@ def find_courses(files: Sequence[DoseSummary], warn: Warn) -> list[Course]:
 def stack_planes(files: Sequence[DoseSummary]) -> list[Part]:
     parts: dict[object, Part] = {}
     for file in files:
-        series = file.series_uid, file.plan_uids, file.summation, file.fraction_group, file.beams
+        of = file.plan_uids, file.summation, file.fraction_group, file.beams, file.dose_type
+        series = file.series_uid, of
         parts.setdefault(series if file.planes == 1 else file.path, []).append(file)
     return list(parts.values())
 
@@ -95,7 +99,20 @@ def _without_overlap(parts: list[Part], warn: Warn) -> Course:
         )
         if rival.summation == file.summation:
             warn(f"{file.path}: it repeats dose that {rival.path} holds, so it was left out.")
+    kept = {part[0].summation for part in course.parts}
+    course.rivals += _by_summation([part for part in parts if part[0].summation not in kept])
     return course
+
+
+def _by_summation(parts: list[Part]) -> list[list[Part]]:
+    kinds = dict.fromkeys(
+        part[0].summation for part in parts if part[0].summation != "CONTROL_POINT"
+    )
+    return [
+        each.parts
+        for kind in kinds
+        for each in _combine([part for part in parts if part[0].summation == kind], lambda _: None)
+    ]
 
 
 def _overlap(kept: DoseSummary, other: DoseSummary) -> bool:

@@ -1,6 +1,5 @@
 """From the files named or found to labelled references."""
 
-import filecmp
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -14,8 +13,10 @@ from dicom_io import (
     InputError,
     PlanSummary,
     Warn,
+    file_exists,
     read_dose_summary,
     read_plan_summary,
+    same_content,
     scan,
 )
 from pipeline.beamlets import is_image, read_image
@@ -58,14 +59,19 @@ def load_references(
     loaded: list[tuple[CourseDose, list[str]]] = []
     files: list[DoseSummary] = []
     for path in paths:
-        if not path.is_file():
+        if not file_exists(path):
             raise InputError(f"{path}: there is no such file. Name a dose file.")
         if named and is_image(path):
             loaded.append((_from_image(path, warn), names_from(path)))
             continue
         with forgiven():
             file = read_dose_summary(path, warn)
-            if any(f.uid == file.uid and filecmp.cmp(f.path, path, shallow=False) for f in files):
+            if name := file.other_quantity:
+                fault = f'{path}: it is labelled "{name}", which is not a dose.'
+                if len(paths) == 1 and named:
+                    raise InputError(f"{fault} Name a dose file.")
+                warn(f"{fault} It was left out.")
+            elif any(f.uid == file.uid and same_content(f.path, path) for f in files):
                 warn(f"{path}: this is a copy of another dose given, so it counts once.")
             else:
                 files.append(file)
@@ -78,12 +84,20 @@ def load_references(
             loaded.append((reference, _names(course.first, plan)))
     places = {path: place for place, path in enumerate(paths)}
     loaded.sort(key=lambda each: min(places[path] for path in each[0].paths))
-    labels = unique_labels([names for _, names in loaded])
+    kinds = {True: ", RBE", False: ", physical", None: ""}
+    labels = unique_labels(
+        [
+            [f"{name}{kinds[each.effective]}" for name in names]
+            if any(n[0] == names[0] and e.effective != each.effective for e, n in loaded)
+            else names
+            for each, names in loaded
+        ]
+    )
     return [replace(each, label=label) for (each, _), label in zip(loaded, labels, strict=True)]
 
 
 def _from_image(path: Path, warn: Warn) -> CourseDose:
-    dose = read_image(path)
+    dose = read_image(path, warn)
     if count := np.count_nonzero(~np.isfinite(dose.dose_gy)):
         raise InputError(
             f"{path}: the dose is NaN or infinite in {count} of its voxels. "

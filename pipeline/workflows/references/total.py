@@ -1,29 +1,31 @@
 """Scaling and summing the files of one course."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.ndimage import affine_transform
 
 from dicom_io import (
     Dose,
     DoseSummary,
     FractionGroup,
-    Grid,
     InputError,
     PlanSummary,
     Warn,
     read_dose_file,
     read_dose_planes,
-    require_grid_size,
-    require_memory,
     same_grid,
 )
 from pipeline.core import CourseDose
 from pipeline.structures import Anatomy
 from pipeline.workflows.references.courses import Course, Part, is_of_beams, is_partial
 from pipeline.workflows.references.stored import stored_figures
+from pipeline.workflows.references.summing import resampled, summed
+
+# Parts that were calculated apart, on other grids or with noise, still agree this well.
+_AGREEMENT = 0.03
+# Over the prescribed dose. Radiosurgery prescribes to as little as 40% of the peak.
+_LEAST_PEAK, _MOST_PEAK = 0.6, 2.8
 
 
 def total(
@@ -49,14 +51,16 @@ def total(
             np.multiply(dose.dose_gy, count, out=dose.dose_gy)
             notes.append(f"The dose of one fraction was multiplied by {count}.")
         doses.append(dose)
-    if len({dose.dose_type for dose in doses}) > 1:
-        found = ", ".join(f"{dose.path} is {dose.dose_type}" for dose in doses)
-        raise InputError(f"{found}: these cannot be summed. Export one type of dose.")
-    grid, dose_gy = _sum(doses, notes)
+    grid, dose_gy = summed(doses, notes)
     if len(doses) > 1:
         beams = ", ".join(map(str, sorted({beam for head in heads for beam in head.beams})))
         notes.append(f"{len(doses)} doses were summed{f' (beams {beams})' if beams else ''}.")
     gaps = _gaps(heads, plan)
+    gaps += _disagreements(course, doses, plan, fractions, relative_gy, bool(gaps))
+    if name := course.first.doubtful_name:
+        gaps.append(
+            f'It is labelled "{name}", but was scored as a plain dose. Check that it is one.'
+        )
     for gap in gaps:
         warn(f"{course.first.path}: {gap}")
 
@@ -79,6 +83,69 @@ def total(
         fractions=planned or _times(course.first, plan, fractions),
         uids=tuple(file.uid for file in files),
     )
+
+
+def _disagreements(
+    course: Course,
+    doses: Sequence[Dose],
+    plan: PlanSummary | None,
+    fractions: int | None,
+    relative_gy: float | None,
+    lacking: bool,
+) -> Iterator[str]:
+    """Between the dose that is used, its parts, and what its plan prescribes."""
+    for parts in course.rivals:
+        heads = [part[0] for part in parts]
+        with suppress(InputError):  # a part that cannot be read says nothing of the total
+            counts = [_times(head, plan, fractions or 1) or 1 for head in heads]
+            others = (_read(part, relative_gy, lambda _: None) for part in parts)
+            ratio = _ratio(doses, zip(counts, others, strict=True))
+            what = (
+                f"{len(parts)} {heads[0].summation} dose{'s' * (len(parts) > 1)} of the same plan"
+            )
+            if heads[0].summation.endswith("_SESSION") and not (plan or fractions):
+                if abs(ratio - 1) < _AGREEMENT:
+                    yield f"It equals the sum of the {what}, so it may be that of one fraction."
+            elif (ratio > 1 + _AGREEMENT and not lacking) or (
+                ratio < 1 - _AGREEMENT and not _gaps(heads, plan)
+            ):
+                times = f" over {max(counts)} fractions" if max(counts) > 1 else ""
+                yield (
+                    f"The total and its parts disagree: the sum of the {what}{times} is "
+                    f"{ratio:.3g} times this dose, which was used. Check which is right, and name "
+                    "only those files."
+                )
+    targets = [each.dose_gy for each in plan.targets if not each.at_point] if plan else []
+    highest_gy = sum(float(dose.dose_gy.max()) for dose in doses)
+    if targets and not lacking and (doubt := against_prescription(highest_gy, targets)):
+        yield f"{doubt} That prescription is its own RTPLAN's."
+
+
+def against_prescription(highest_gy: float, prescribed_gy: Sequence[float]) -> str:
+    """Empty unless the two are too far apart for one treatment."""
+    if highest_gy < _LEAST_PEAK * min(prescribed_gy):
+        level_gy, guess = min(prescribed_gy), "that of one fraction, or of a part of the plan"
+    elif highest_gy > _MOST_PEAK * sum(prescribed_gy):
+        level_gy, guess = (
+            max(prescribed_gy),
+            "in cGy or percent, or multiplied by the fractions twice",
+        )
+    else:
+        return ""
+    return (
+        f"Its highest dose is {highest_gy:.3g} Gy, where {level_gy:g} Gy is prescribed. Is it "
+        f"{guess}?"
+    )
+
+
+def _ratio(doses: Sequence[Dose], others: Iterable[tuple[int, Dose]]) -> float:
+    """Of the sum of the others to that of the doses, where the dose is high."""
+    grid, used_gy = summed(doses, [])
+    high, other_gy = used_gy >= used_gy.max() / 2, 0.0
+    for count, dose in others:
+        values_gy = dose.dose_gy if same_grid(grid, dose.grid) else resampled(dose, grid)
+        other_gy += count * float(values_gy[high].sum(dtype=np.float64))
+    return other_gy / (float(used_gy[high].sum(dtype=np.float64)) or 1e-9)
 
 
 def _read(part: Part, relative_gy: float | None, warn: Warn) -> Dose:
@@ -140,36 +207,3 @@ def _gaps(heads: Sequence[DoseSummary], plan: PlanSummary | None) -> list[str]:
                 if not any(beam in head.beams for head in own)
             ]
     return gaps
-
-
-def _sum(doses: Sequence[Dose], notes: list[str]) -> tuple[Grid, NDArray[np.float32]]:
-    grid = doses[0].grid
-    if len(doses) == 1:
-        return grid, doses[0].dose_gy
-    if not all(same_grid(grid, dose.grid) for dose in doses):
-        grid = _covering([dose.grid for dose in doses])
-        require_grid_size(f"{doses[0].path}, with the doses to be added to it", grid.shape_zyx)
-        notes.append(f"The doses lie on different grids, and were interpolated onto {grid}.")
-    require_memory(doses[0].path, 12 * grid.voxel_count)  # the sum in doubles, and one term
-    total_gy = np.zeros(grid.shape_zyx)
-    for dose in doses:
-        total_gy += dose.dose_gy if same_grid(grid, dose.grid) else _resample(dose, grid)
-    return grid, total_gy.astype(np.float32)
-
-
-def _covering(grids: Sequence[Grid]) -> Grid:
-    spacing_mm = np.min([grid.spacing_xyz_mm for grid in grids], axis=0)
-    low_mm = np.min([grid.origin_xyz_mm for grid in grids], axis=0)
-    high_mm = np.max([[grid.centres_mm(axis)[-1] for axis in range(3)] for grid in grids], axis=0)
-    counts = np.rint((high_mm - low_mm) / spacing_mm) + 1
-    return Grid(tuple(low_mm), tuple(spacing_mm), tuple(counts[::-1]))
-
-
-def _resample(dose: Dose, grid: Grid) -> NDArray[np.float32]:
-    own_mm = np.array(dose.grid.spacing_xyz_mm)
-    steps = grid.spacing_xyz_mm / own_mm
-    start = np.subtract(grid.origin_xyz_mm, dose.grid.origin_xyz_mm) / own_mm
-    matrix = np.diag(steps[::-1])
-    return affine_transform(
-        dose.dose_gy, matrix, start[::-1], grid.shape_zyx, order=1, mode="grid-constant"
-    )

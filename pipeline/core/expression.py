@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cache
 
 from dicom_io import MOST_NESTING
-from pipeline.structures.shape import Shape
 
 _SIGNS = {"+": "+", "|": "+", "∪": "+", "-": "-", "−": "-", "–": "-", "&": "&", "∩": "&"}
 _MARGIN = re.compile(r"(\d{1,4}(?:[.,]\d{1,4})?)\s*(mm|cm)", re.IGNORECASE)
@@ -59,17 +58,6 @@ def operand_texts(text: str) -> list[str]:
     """What look like the names in a text that did not parse."""
     parts = (part.strip() for part in re.split(f"[()]|[{re.escape(''.join(_SIGNS))}]", text))
     return [part for part in parts if part and not _MARGIN.fullmatch(part)]
-
-
-def evaluate(expression: Expression, shape_of: Callable[[str], Shape]) -> Shape:
-    from pipeline.structures.algebra import combine, grow
-
-    if isinstance(expression, str):
-        return shape_of(expression)
-    left, right = evaluate(expression.left, shape_of), expression.right
-    if isinstance(right, float):
-        return grow(left, right if expression.sign == "+" else -right)
-    return combine(left, expression.sign, evaluate(right, shape_of))
 
 
 def _margin_mm(text: str) -> float | None:

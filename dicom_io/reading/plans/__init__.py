@@ -1,0 +1,1 @@
+"""RT Plans and RT Ion Plans."""

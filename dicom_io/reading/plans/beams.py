@@ -1,0 +1,102 @@
+"""What photon and ion plans share: which beams give dose, how often, and how the patient lies."""
+
+from dataclasses import dataclass
+
+from dicom_io.errors import InputError
+from dicom_io.reading.attributes import Attributes
+from dicom_io.reading.understood import check_attributes
+
+COMPARE_INSTEAD = "Its own dose can still be scored, with `dvsf compare`."
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """One beam in one fraction group."""
+
+    item: Attributes
+    number: int
+    meterset: float
+    """In one fraction; above 0."""
+    fractions: int
+    patient_position: str
+    bolus_rois: frozenset[int]
+
+
+def deliveries(plan: Attributes, sequence: str, section: str) -> list[Delivery]:
+    """The beams that give dose, each checked against that section of understood.toml."""
+    check_attributes(plan, "plan", "it", COMPARE_INSTEAD)
+    beams = {int(beam.number("BeamNumber")): beam for beam in plan.items(sequence)}
+    if len(beams) < len(plan.items(sequence)):
+        raise ValueError("two beams have one number")
+    found, cited_numbers = [], set()
+    for group in plan.items("FractionGroupSequence"):
+        check_attributes(group, "fraction_group", "it", COMPARE_INSTEAD)
+        if not group.code("NumberOfFractionsPlanned"):
+            plan.warn(
+                f"{plan.path}: it does not give the number of fractions, so it was taken as one."
+            )
+        fractions = int(group.number("NumberOfFractionsPlanned", default=1))
+        for cited in group.items("ReferencedBeamSequence"):
+            cited_numbers.add(number := int(cited.number("ReferencedBeamNumber")))
+            if number not in beams:
+                raise ValueError(f"it delivers beam {number}, but does not describe it")
+            beam = beams[number]
+            if fractions > 0 and _treats(beam) and (meterset := _meterset(cited, beam, number)):
+                check_attributes(beam, section, f"beam {number}", COMPARE_INSTEAD)
+                position = _position(plan, beam, number)
+                found.append(Delivery(beam, number, meterset, fractions, position, _boluses(beam)))
+    for number in sorted(beams.keys() - cited_numbers):
+        if _treats(beams[number]):
+            plan.warn(f"{plan.path}: beam {number} is in no fraction group, so it was left out.")
+    return found
+
+
+def _treats(beam: Attributes) -> bool:
+    return beam.code("TreatmentDeliveryType") in ("TREATMENT", "TRMT_PORTFILM", "CONTINUATION", "")
+
+
+def _meterset(cited: Attributes, beam: Attributes, number: int) -> float:
+    """0 for a set-up field, which some systems type TREATMENT."""
+    if cited.code("BeamMeterset"):
+        if (meterset := cited.number("BeamMeterset")) < 0:
+            raise ValueError(f"beam {number} has a negative BeamMeterset")
+        return meterset
+    points = beam.number("NumberOfControlPoints", default=0)
+    plain = "ControlPointSequence" in beam.dataset and points <= 2
+    if beam.number("FinalCumulativeMetersetWeight", default=0) and (
+        not plain or cited.number("BeamDose", default=0)
+    ):
+        raise InputError(
+            f"{beam.path}: beam {number} has no BeamMeterset, so its dose is unknown. "
+            "Export the plan again once its dose is calculated."
+        )
+    beam.warn(f"{beam.path}: beam {number} has no MU, so it was taken for a set-up field.")
+    return 0.0
+
+
+def _position(plan: Attributes, beam: Attributes, number: int) -> str:
+    """Empty if the plan does not say."""
+    setups = plan.items("PatientSetupSequence")
+    if beam.code("ReferencedPatientSetupNumber") and setups:
+        wanted = beam.number("ReferencedPatientSetupNumber")
+        cited = [each for each in setups if each.number("PatientSetupNumber", default=-1) == wanted]
+        setups = cited or setups
+    for setup in setups:
+        check_attributes(setup, "setup", "the patient's set-up", COMPARE_INSTEAD)
+    positions = {s.code("PatientPosition") or s.text("PatientAdditionalPosition") for s in setups}
+    if len(positions) > 1:
+        raise InputError(
+            f"{plan.path}: beam {number} does not say which patient set-up is its own "
+            f"({' or '.join(sorted(positions))}). Export it with ReferencedPatientSetupNumber."
+        )
+    return positions.pop() if positions else ""
+
+
+def _boluses(beam: Attributes) -> frozenset[int]:
+    cited = beam.items("ReferencedBolusSequence")
+    if len(cited) < beam.number("NumberOfBoli", default=0):
+        raise InputError(
+            f"{beam.path}: a beam has a bolus (NumberOfBoli), but names no ROI for it. "
+            f"{COMPARE_INSTEAD}"
+        )
+    return frozenset(int(each.number("ReferencedROINumber")) for each in cited)
