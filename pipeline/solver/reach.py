@@ -10,7 +10,7 @@ from pipeline.core import Workers, full_dose
 from pipeline.solver.problem import Problem
 
 _HIGH_SHARE, _MISPLACED_SHARE = 0.2, 0.25
-_OVERDOSE = 1.2
+_OVERDOSE = 2.0
 
 
 def check_reach(problem: Problem, source: str, workers: Workers) -> None:

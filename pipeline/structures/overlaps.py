@@ -23,8 +23,16 @@ def without_repeats(polygons: Sequence[Polygon]) -> tuple[list[Polygon], bool]:
     first, second = shapely.STRtree(rings).query(rings)
     first, second = first[first < second], second[first < second]
     alike = np.abs(bounds_mm[first] - bounds_mm[second]).max(axis=1, initial=0) <= _SAME_LINE_MM
-    apart_mm = shapely.hausdorff_distance(rings[first[alike]], rings[second[alike]])
-    repeats = second[alike][apart_mm <= _SAME_LINE_MM]
+
+    def follows(one: int, other: int) -> bool:
+        """Not by the Hausdorff distance, which the oldest Shapely gets wrong for rings."""
+        return shapely.distance(shapely.points(polygons[one]), rings[other]).max() <= _SAME_LINE_MM
+
+    repeats = [
+        b
+        for a, b in zip(first[alike], second[alike], strict=True)
+        if follows(a, b) and follows(b, a)
+    ]
     distinct = ~np.isin(first, repeats) & ~np.isin(second, repeats)
     first, second = rings[first[distinct]], rings[second[distinct]]
     shapely.prepare(first)
