@@ -6,16 +6,16 @@ from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import maximum_filter, minimum_filter
 
 from dicom_io import Grid
 from pipeline.core import Workers, fast_kernel
-from pipeline.structures import across, locate, strides_of, to_index
+from pipeline.structures import EDGE, to_index
 
 CUTOFF = 0.10
 HIGHEST = 2.0
 # Search radii as shares of the distance criterion. Beyond 1 they only colour the map.
 _RADII = (*np.arange(1, 11) / 10, 1.25, 1.5, 1.75)
+_CLUMP = 0.34
 
 
 @dataclass(frozen=True)
@@ -59,18 +59,23 @@ def gamma_index(
     if len(voxels):
         doses_gy, tolerance_gy = reference_gy[tuple(voxels.T)], percent / 100 * highest_gy
         per_voxel = distance_mm / np.array(other_grid.spacing_xyz_mm)
-        # No point within reach differs by less than this, which ends most hopeless searches.
-        size = (2 * np.ceil(per_voxel + 0.5).astype(int) + 1)[::-1]
-        nearest = tuple(np.rint(places).astype(int).clip(0, counts - 1).T[::-1])
-        least_gy = np.maximum(
-            minimum_filter(other_gy, size, mode="nearest")[nearest] - doses_gy,
-            doses_gy - maximum_filter(other_gy, size, mode="nearest")[nearest],
-        ).clip(0)
-        offsets, squares = _offsets()
-        fixed = offsets * per_voxel, squares, other_gy.reshape(-1), tolerance_gy
-        shape = (*other_grid.shape_zyx, *strides_of(other_grid))
+        offsets, squares, starts = _offsets()
+        offsets = offsets * per_voxel
+        centres = np.add.reduceat(offsets, starts[:-1]) / np.diff(starts)[:, None]
+        spreads = np.maximum.reduceat(
+            np.abs(offsets - centres.repeat(np.diff(starts), axis=0)), starts[:-1]
+        )
+        fixed = (
+            offsets,
+            squares,
+            starts,
+            centres,
+            spreads,
+            np.ascontiguousarray(other_gy),
+            tolerance_gy,
+        )
         found = workers.map(
-            lambda part: _search(places[part], doses_gy[part], least_gy[part], *fixed, shape),
+            lambda part: _search(places[part], doses_gy[part], *fixed),
             np.array_split(np.arange(len(voxels)), 16 * workers.count),
         )
         index[tuple(voxels.T)] = np.concatenate([*found])
@@ -78,44 +83,130 @@ def gamma_index(
 
 
 @cache
-def _offsets() -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Points on shells round 0, as far apart as the shells, with their squared radii."""
+def _offsets() -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.intp]]:
+    """Points on shells round 0, as far apart as the shells, with their squared radii.
+
+    They come in clumps of neighbours, nearest first. The last array says where each starts.
+    """
     shells = [np.zeros((1, 3))]
     for inner, radius in zip((0, *_RADII), _RADII, strict=False):
         count = math.ceil(4 * math.pi * (radius / (radius - inner)) ** 2)
         z, turn = 1 - (2 * np.arange(count) + 1) / count, math.pi * (3 - 5**0.5) * np.arange(count)
         ring = np.sqrt(1 - z * z)
         shells.append(radius * np.column_stack([ring * np.cos(turn), ring * np.sin(turn), z]))
-    return np.concatenate(shells), np.repeat(np.square([0, *_RADII]), [len(s) for s in shells])
+    offsets = np.concatenate(shells)
+    squares = np.repeat(np.square([0, *_RADII]), [len(shell) for shell in shells])
+    cubes = np.floor(offsets / np.where(squares > 1, 2 * _CLUMP, _CLUMP)[:, None])
+    clumps = np.unique(
+        np.column_stack([cubes, squares > 1, squares > 0]), axis=0, return_inverse=True
+    )[1].ravel()
+    nearest = np.array([squares[clumps == clump].min() for clump in range(clumps.max() + 1)])
+    order = np.lexsort((squares, clumps, nearest[clumps]))
+    return (
+        offsets[order],
+        squares[order],
+        np.flatnonzero(np.diff(clumps[order], prepend=-1, append=-1)),
+    )
 
 
 @fast_kernel
 def _search(
     places: NDArray,
     doses: NDArray,
-    least: NDArray,
     offsets: NDArray,
     squares: NDArray,
+    starts: NDArray,
+    centres: NDArray,
+    spreads: NDArray,
     values: NDArray,
     tolerance: float,
-    shape: tuple,
 ) -> NDArray:
-    nz, ny, nx, sx, sy, sz = shape
-    found = np.empty(len(places), np.float32)
+    """A clump is passed over if, even at the steepest slopes nearby, it could do no better."""
+    found, reach = np.empty(len(places), np.float32), np.abs(offsets[squares <= 1])
+    reach_x, reach_y, reach_z = reach[:, 0].max(), reach[:, 1].max(), reach[:, 2].max()
     for i in range(len(places)):
-        best, floor = HIGHEST**2, (least[i] / tolerance) ** 2
-        for k in range(len(offsets)):
-            if squares[k] >= best:
+        x, y, z = places[i, 0], places[i, 1], places[i, 2]
+        best, bounded = min(((_at(values, x, y, z) - doses[i]) / tolerance) ** 2, HIGHEST**2), -1.0
+        slope_x = slope_y = slope_z = 0.0
+        for clump in range(1, len(centres)):
+            least = squares[starts[clump]]
+            if least >= best:
                 break
-            if squares[k] <= 1 and squares[k] + floor >= best:
-                continue
-            x, u = locate(places[i, 0] + offsets[k, 0], nx)
-            y, v = locate(places[i, 1] + offsets[k, 1], ny)
-            z, w = locate(places[i, 2] + offsets[k, 2], nz)
-            if min(x, y, z) >= 0:
-                at = x + nx * (y + ny * z)
-                left = across(values, at, sy, sz, v, w)
-                dose = left + u * (across(values, at + sx, sy, sz, v, w) - left)
-                best = min(best, squares[k] + ((dose - doses[i]) / tolerance) ** 2)
+            if least > _CLUMP**2 / 2 and least > bounded:
+                bounded, far = (1.0, 1.0) if least <= 1 else (HIGHEST**2, _RADII[-1])
+                slope_x, slope_y, slope_z = _slopes(
+                    values, x, y, z, far * reach_x, far * reach_y, far * reach_z
+                )
+            if bounded > 0:
+                middle = _at(
+                    values, x + centres[clump, 0], y + centres[clump, 1], z + centres[clump, 2]
+                )
+                room = (
+                    slope_x * spreads[clump, 0]
+                    + slope_y * spreads[clump, 1]
+                    + slope_z * spreads[clump, 2]
+                )
+                least_dose = (max(abs(middle - doses[i]) - 1.001 * room, 0.0) / tolerance) ** 2
+            else:
+                least_dose = 0.0
+            for k in range(starts[clump], starts[clump + 1]):
+                if squares[k] + least_dose >= best:
+                    break
+                at_x, at_y, at_z = x + offsets[k, 0], y + offsets[k, 1], z + offsets[k, 2]
+                if _is_within(values, at_x, at_y, at_z):
+                    best = min(
+                        best,
+                        squares[k] + ((_at(values, at_x, at_y, at_z) - doses[i]) / tolerance) ** 2,
+                    )
         found[i] = math.sqrt(best)
     return found
+
+
+@fast_kernel
+def _is_within(values: NDArray, x: float, y: float, z: float) -> bool:
+    nz, ny, nx = values.shape
+    return min(x, y, z) >= -EDGE and max(x - nx, y - ny, z - nz) <= EDGE - 1
+
+
+@fast_kernel
+def _at(values: NDArray, x: float, y: float, z: float) -> float:
+    """Trilinear, and level beyond the outermost centres."""
+    nz, ny, nx = values.shape
+    x, y, z = min(max(x, 0.0), nx - 1.0), min(max(y, 0.0), ny - 1.0), min(max(z, 0.0), nz - 1.0)
+    u, v, w = x - int(x), y - int(y), z - int(z)
+    i, j, k = np.uint64(int(x)), np.uint64(int(y)), np.uint64(int(z))
+    i1, j1, k1 = i + np.uint64(u > 0), j + np.uint64(v > 0), k + np.uint64(w > 0)
+    a = values[k, j, i] + v * (values[k, j1, i] - values[k, j, i])
+    b = values[k1, j, i] + v * (values[k1, j1, i] - values[k1, j, i])
+    c = values[k, j, i1] + v * (values[k, j1, i1] - values[k, j, i1])
+    d = values[k1, j, i1] + v * (values[k1, j1, i1] - values[k1, j, i1])
+    left = a + w * (b - a)
+    return left + u * (c + w * (d - c) - left)
+
+
+@fast_kernel
+def _slopes(
+    values: NDArray, x: float, y: float, z: float, rx: float, ry: float, rz: float
+) -> tuple[float, float, float]:
+    """The greatest step from voxel to voxel along each axis, within those distances."""
+    nz, ny, nx = values.shape
+    x1, y1, z1 = (
+        min(math.ceil(x + rx), nx - 1),
+        min(math.ceil(y + ry), ny - 1),
+        min(math.ceil(z + rz), nz - 1),
+    )
+    along_x = along_y = along_z = np.float32(0)
+    for k in range(min(max(math.floor(z - rz), 0), z1), z1 + 1):
+        for j in range(min(max(math.floor(y - ry), 0), y1), y1 + 1):
+            line, next_y, next_z = (
+                values[k, j],
+                values[k, min(j + 1, y1)],
+                values[min(k + 1, z1), j],
+            )
+            for i in range(min(max(math.floor(x - rx), 0), x1), x1 + 1):
+                along_x = max(along_x, abs(line[min(i + 1, x1)] - line[i]))
+                along_y, along_z = (
+                    max(along_y, abs(next_y[i] - line[i])),
+                    max(along_z, abs(next_z[i] - line[i])),
+                )
+    return float(along_x), float(along_y), float(along_z)
