@@ -19,11 +19,12 @@ from dicom_io.limits import (
 )
 from dicom_io.objects import Contour, CtSeries, CtVolume, Dose, Roi, StructureSet, Study
 from dicom_io.reading.archive import file_exists, is_zip, members, read_start, same_content
-from dicom_io.reading.ct import describe_series, group_by_series, read_ct_volume
+from dicom_io.reading.ct import describe_series, group_by_series
 from dicom_io.reading.dose import read_dose_file, read_dose_planes
 from dicom_io.reading.dose_summary import DoseSummary, read_dose_summary
 from dicom_io.reading.file import is_dicom
 from dicom_io.reading.folder import (
+    BEAM_MODEL,
     BEAMLETS,
     PRODUCT,
     RECORD,
@@ -38,6 +39,7 @@ from dicom_io.reading.folder import (
 )
 from dicom_io.reading.patient import Patient, open_patient
 from dicom_io.reading.plans.ions import BeamSetup, read_ion_plan
+from dicom_io.reading.plans.photons import PhotonBeam, read_photon_plan
 from dicom_io.reading.plans.summary import (
     FractionGroup,
     PlanSummary,

@@ -18,7 +18,7 @@ from dicom_io.reading.archive import folders_in_zip, is_zip
 from dicom_io.reading.scan import Inventory, scan
 
 BEAMLETS, RESULTS = "beamlets", "results"
-RECORD = "result.json"
+RECORD, BEAM_MODEL = "result.json", "beam_model.toml"
 PRODUCT = "dvsf-pipeline"
 STAGING_PREFIX = ".dvsf-partial-"
 _ABANDONED_AFTER_S = 24 * 3600  # for a run on another machine

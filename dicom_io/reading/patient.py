@@ -1,6 +1,7 @@
 """A patient: one structure set, and the CT that it was drawn on."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from dicom_io.errors import InputError, Warn
@@ -47,10 +48,23 @@ class Patient:
                 f"{self.structure_set.path} is {self.study.frame_uid}. Export both from one CT."
             )
 
+    def ct_volume(self, warn: Warn) -> CtVolume:
+        """Read once, as both the engine and the report need it."""
+        volume, warnings = self._ct_read
+        for message in warnings:
+            warn(message)
+        return volume
+
+    @cached_property
+    def _ct_read(self) -> tuple[CtVolume, list[str]]:
+        assert self.ct is not None
+        warnings: list[str] = []
+        return read_ct_volume(self.ct, warnings.append), warnings
+
     def ct_for_display(self, warn: Warn) -> CtVolume | None:
         """A plan is worth keeping even if the CT's pixels turn out to be unreadable."""
         try:
-            return read_ct_volume(self.ct, warn) if self.ct else None
+            return self.ct_volume(warn) if self.ct else None
         except InputError as error:
             warn(f"The report has no CT images. {error}")
             return None

@@ -20,6 +20,7 @@ _MODALITIES: dict[str, str] = {
     sop.RTIonPlanStorage: "RTPLAN",
     sop.RTDoseStorage: "RTDOSE",
 }
+_STANDARD_ROOT = "1.2.840.10008."
 _LABEL_KEYWORDS = {
     "CT": ("SeriesDescription",),
     "RTSTRUCT": ("StructureSetLabel", "StructureSetName", "SeriesDescription"),
@@ -124,6 +125,8 @@ def _identify(path: Path, warn: Warn) -> Header | None:
         attributes.dataset.file_meta.get("MediaStorageSOPClassUID") or ""
     )
     modality = _MODALITIES.get(sop_class) if sop_class else attributes.code("Modality")
+    if not sop_class.startswith(_STANDARD_ROOT) and attributes.code("Modality") == "RTPLAN":
+        modality = "RTPLAN"  # Halcyon's plans have a private class, and the usual content
     if not sop_class and not modality:
         raise ValueError("it does not say what kind of object it holds")
     if sop_class in (sop.EnhancedCTImageStorage, sop.LegacyConvertedEnhancedCTImageStorage):

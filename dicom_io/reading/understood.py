@@ -113,4 +113,5 @@ def _section(name: str) -> _Section:
         {word: rule for part in parts for word, rule in part.get(key, {}).items()}
         for key in ("refused", "doubted")
     )
+    used -= constant | refused.keys()
     return _Section(own.get("whole", False), used, inert, constant, refused, doubted)

@@ -28,6 +28,10 @@ class PlanSummary:
     groups: dict[int, FractionGroup]
     targets: tuple[PrescribedDose, ...] = ()
     """Highest dose first."""
+    uid: str = ""
+    of_ions: bool = False
+    has_beams: bool = False
+    """Or brachytherapy sources. A plan can also be a mere label for a dose."""
 
     @property
     def fractions(self) -> int | None:
@@ -67,4 +71,11 @@ def read_plan_summary(path: Path, warn: Warn) -> PlanSummary:
             for each in attributes.items("DoseReferenceSequence")
             if (dose_gy := each.number("TargetPrescriptionDose", default=0)) > 0
         ]
-        return PlanSummary(label, groups, tuple(sorted(targets, key=lambda each: -each.dose_gy)))
+        return PlanSummary(
+            label,
+            groups,
+            tuple(sorted(targets, key=lambda each: -each.dose_gy)),
+            attributes.code("SOPInstanceUID"),
+            of_ions="IonBeamSequence" in attributes.dataset,
+            has_beams=bool(beams) or "ApplicationSetupSequence" in attributes.dataset,
+        )
