@@ -3,6 +3,7 @@
 Never regenerate tests/stored: a new version of a format gets a new sample beside the old one.
 """
 
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,9 @@ import pytest
 import pipeline
 from dicom_io import own_files
 from pipeline.core import Beam
-from pipeline.engines.protons.model import read_ct_curve, read_model
+from pipeline.engines.photons.model import model_text, read_photon_model
+from pipeline.engines.protons.model import read_model
+from pipeline.engines.tables import read_ct_curve
 from pipeline.prescription import read_prescription
 from tests import phantom
 from tests.beamlets.test_readers import dense, load
@@ -120,3 +123,18 @@ def test_a_new_result_has_all_that_the_stored_one_has(patient, tmp_path):
     assert new["format"] == stored["format"]
     assert set(keys_in(stored)) <= set(keys_in(new))
     assert (out / "weights.csv").read_bytes().startswith(b"beamlet,weight")
+
+
+def test_the_photon_beam_model():
+    path = STORED / "photon_beam_model.toml"
+    model = read_photon_model(path, pytest.fail)
+    assert (model.name, model.mlc, model.fitted) == ("Linac 2", "hd120", ("gy_per_mu", "tpr_20_10"))
+    six, ten = model.of((6, True)), model.of((10, False))
+    assert (six.gy_per_mu, six.tpr_20_10, six.leaf_offset_mm, six.electrons) == (
+        0.008,
+        0.67,
+        0.45,
+        0.2,
+    )
+    assert (ten.transmission, ten.off_axis_at(50)) == (0.013, pytest.approx(0.815))
+    assert tomllib.loads(model_text(model)) == tomllib.loads(path.read_text(encoding="utf-8"))

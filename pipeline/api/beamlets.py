@@ -61,7 +61,7 @@ def as_influence(beamlets: Beamlets, reading: Reading) -> Influence:
         return bare
     read = beamlets._read
     if read.grid == bare.grid and np.may_share_memory(read.matrix.values, beamlets.matrix.data):
-        return replace(read, matrix=matrix, scenarios=copy.deepcopy(read.scenarios))
+        return replace(read, operator=matrix, scenarios=copy.deepcopy(read.scenarios))
     # With another matrix put in, the files' spots and scenarios are no longer its own.
     return replace(bare, rbe=read.rbe, frame_uid=read.frame_uid)
 

@@ -38,6 +38,9 @@ def plan(
     tighten: bool = False,
     min_weight: float = 0.0,
     threads: int | None = None,
+    from_plan: str | PathLike[str] | None = None,
+    beam_model: str | PathLike[str] | None = None,
+    delivery: str | None = None,
 ) -> Result:
     """Do what `python -m pipeline patient_dir` does, without printing.
 
@@ -49,6 +52,9 @@ def plan(
         beamlets=partial(as_influence, beamlets)
         if isinstance(beamlets, Beamlets)
         else _path(beamlets),
+        from_plan=_path(from_plan),
+        beam_model=_path(beam_model),
+        delivery=delivery,
         structures=_path(structures),
         ct_series_uid=ct_series_uid,
         references=tuple(map(Path, references)),

@@ -37,8 +37,9 @@ from pipeline.core import Influence, Reading
 _HOW = (
     "Put one dose grid per beamlet (RTDOSE, MetaImage, NRRD, NIfTI, TOPAS, Geant4, Pinnacle or "
     ".npy) or one matrix (matRad, pyRadPlan, MCsquare, FRED, PortPy, Eclipse or SciPy .npz) "
-    "there, or name another place with --beamlets. To calculate proton beamlets, run "
-    "`beamlets PATIENT_DIR --target NAME --gantry DEGREES`, or list [[beams]] in the prescription."
+    "there, or name another place with --beamlets. To have them calculated, export the RTPLAN too, "
+    "list [[beams]] in the prescription, or run `beamlets PATIENT_DIR --target NAME --gantry "
+    "DEGREES`."
 )
 _NOTES = (".txt", ".md", ".json", ".log", ".toml", ".trial", "thumbs.db", "desktop.ini")
 # Anything smaller is read again in about the time that the cache would take.

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicom_io import (
+    BEAM_MODEL,
     PRODUCT,
     VERSION,
     Grid,
@@ -61,6 +62,8 @@ def write_native(
         _write_matrix(folder, "matrix", influence.matrix)
     for number, scenario in enumerate(influence.scenarios, 1):
         _write_matrix(folder, f"scenario{number}", scenario.matrix)
+    if influence.beam_model:
+        (folder / BEAM_MODEL).write_text(influence.beam_model, encoding="utf-8", errors="replace")
     write_csv(folder / _SPOTS, list(table), zip(*table.values(), strict=True))
     manifest = {
         "format": FORMAT,

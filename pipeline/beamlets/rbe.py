@@ -5,9 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dicom_io import Warn
-from pipeline.core import Influence, Prescription
-
-_PROTON_RBE = 1.1  # ICRU 78
+from pipeline.core import PROTON_RBE, Influence, Matrix, Prescription
 
 
 def with_rbe(influence: Influence, prescription: Prescription, warn: Warn) -> Influence:
@@ -25,6 +23,10 @@ def with_rbe(influence: Influence, prescription: Prescription, warn: Warn) -> In
                 f"{rbe:g} was not applied."
             )
         return influence
+    if not isinstance(influence.operator, Matrix):
+        if rbe != 1:
+            warn(f"These beams are photons, so the prescription's RBE of {rbe:g} was not applied.")
+        return influence
     for matrix in influence.matrices:
         np.multiply(matrix.values, rbe, out=matrix.values)
     return replace(influence, rbe=float(rbe))
@@ -34,13 +36,13 @@ def _implied_rbe(influence: Influence, warn: Warn) -> float | None:
     if influence.radiations == {"protons"}:
         warn(
             f"The prescription is in Gy(RBE) and gives no `rbe`, so the protons' physical dose was "
-            f"multiplied by {_PROTON_RBE:g}, for every goal."
+            f"multiplied by {PROTON_RBE:g}, for every goal."
         )
-        return _PROTON_RBE
+        return PROTON_RBE
     if influence.radiations != {"photons"}:
         warn(
             "The prescription is in Gy(RBE), but the beamlets are physical dose of "
             f"{' and '.join(sorted(influence.radiations)) or 'an unknown radiation'}, and no RBE "
-            f"was applied. Add a line such as rbe = {_PROTON_RBE:g}, or rbe = 1 if none is due."
+            f"was applied. Add a line such as rbe = {PROTON_RBE:g}, or rbe = 1 if none is due."
         )
     return None

@@ -4,6 +4,7 @@ import argparse
 import difflib
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 _EPILOG = """\
 The word "plan" can be left out: dvsf PATIENT_DIR.
@@ -57,12 +58,17 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
         "reference", nargs="*", type=Path, metavar="DOSE", help="default: those in the folder"
     )
     _add_report_options(compare)
+    recompute = command(
+        "recompute", "calculate a clinic's plan with our engine", "recompute patient"
+    )
+    _add_patient(recompute)
+    _add_recompute_options(recompute)
     inspect = command("inspect", "list what a patient folder holds and lacks", "inspect patient")
     _add_patient(inspect)
     inspect.add_argument("--prescription", type=Path, metavar="FILE", help="show how this is read")
 
     summary, example = (
-        "calculate proton beamlets from the CT",
+        "calculate beamlets from the CT, as a matrix",
         "beamlets patient --target CTV --gantry 80 280",
     )
     beamlets = command("beamlets", summary, example)
@@ -110,25 +116,32 @@ def _add_patient(parser: argparse.ArgumentParser, count: str | None = None) -> N
 
 
 def _add_report_options(
-    parser: argparse.ArgumentParser, out: str = "PATIENT_DIR/results", threads: str = "one per core"
+    parser: argparse.ArgumentParser,
+    out: str = "PATIENT_DIR/results",
+    threads: str = "one per core",
+    *,
+    scaling: bool = True,
 ) -> None:
     add = parser.add_argument
     add("--prescription", type=Path, metavar="FILE", help="default: PATIENT_DIR/prescription.toml")
     add("--out", type=_folder, metavar="DIR", help=f"default: {out}")
-    add(
-        "--equal-coverage",
-        action="store_true",
-        help="scale the others to the first plan's target D95%%",
-    )
+    if scaling:
+        add(
+            "--equal-coverage",
+            action="store_true",
+            help="scale the others to the first plan's target D95%%",
+        )
     add("--relative-dose", type=float, metavar="GY", help="what 1 stands for in a RELATIVE dose")
     add("--anonymous", action="store_true", help="keep name and ID out of all that is not DICOM")
     add("--threads", type=int, metavar="N", help=f"default: {threads}")
 
 
-def _add_plan_options(parser: argparse.ArgumentParser, **defaults: str) -> None:
+def _add_plan_options(parser: argparse.ArgumentParser, **defaults: Any) -> None:
     _add_report_options(parser, **defaults)
     add = parser.add_argument
     add("--beamlets", type=Path, metavar="PATH", help="default: PATIENT_DIR/beamlets")
+    _add_beam_source(parser)
+    add("--delivery", choices=("fluence", "imrt", "vmat"), help="for photons; only fluence so far")
     add(
         "--reference",
         type=Path,
@@ -147,6 +160,57 @@ def _add_plan_options(parser: argparse.ArgumentParser, **defaults: str) -> None:
     add("--time-limit", type=float, metavar="SECONDS", help="then write the best plan so far")
 
 
+def _add_beam_source(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--from-plan",
+        type=Path,
+        metavar="RTPLAN",
+        help="take this plan's beams (default: the only one)",
+    )
+    add(
+        "--beam-model",
+        type=Path,
+        metavar="FILE",
+        help="used as it is, in place of a fitted or generic one",
+    )
+
+
+def _add_matter_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--ct-curve", type=Path, metavar="FILE", help="replaces the generic CT calibration")
+    for flag, what in (
+        ("--stopping-power", "for protons"),
+        ("--density", "of electrons, for photons"),
+    ):
+        add(
+            flag,
+            action="append",
+            metavar="ROI=VALUE",
+            help=f"{what}, relative to water; can be repeated",
+        )
+
+
+def _add_recompute_options(parser: argparse.ArgumentParser) -> None:
+    _add_beam_source(parser)
+    add = parser.add_argument
+    add(
+        "--fit",
+        choices=("all", "scale", "none"),
+        default="all",
+        help="what to fit to the plan's own dose",
+    )
+    add(
+        "--reference",
+        type=Path,
+        action="append",
+        metavar="DOSE",
+        help="default: the plan's own dose",
+    )
+    _add_matter_options(parser)
+    _add_report_options(parser, scaling=False)
+
+
 def _add_beamlet_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--target", action="append", metavar="NAME", help="an ROI to cover; can be repeated")
@@ -158,20 +222,14 @@ def _add_beamlet_options(parser: argparse.ArgumentParser) -> None:
         metavar="DEGREES",
         help="one, or one per beam (default: 0)",
     )
-    add("--from-plan", type=Path, metavar="RTPLAN", help="take the spots of this RT Ion Plan")
+    add("--energy", type=float, metavar="MV", help="photons of this energy (default: protons)")
+    _add_beam_source(parser)
     add("--spot-spacing", type=float, metavar="MM", help="default: 5")
     add("--layer-spacing", type=float, metavar="MM", help="in water (default: 3)")
     add("--margin", type=float, metavar="MM", help="round the target (default: 5 + set-up error)")
     add("--range-shifter", action=argparse.BooleanOptionalAction, help="default: if it is needed")
     add("--voxel", type=float, nargs=3, metavar=("X", "Y", "Z"), help="in mm (default: 2.5 each)")
-    add("--beam-model", type=Path, metavar="FILE", help="replaces the generic beam model")
-    add("--ct-curve", type=Path, metavar="FILE", help="replaces the generic CT calibration")
-    add(
-        "--stopping-power",
-        action="append",
-        metavar="ROI=VALUE",
-        help="relative to water; can be repeated",
-    )
+    _add_matter_options(parser)
     add("--scenarios", action="store_true", help="also calculate set-up and range errors")
     add("--setup-error", type=float, metavar="MM", help="along each axis (default: 3)")
     add("--range-error", type=float, metavar="PERCENT", help="default: 3.5")

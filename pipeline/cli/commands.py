@@ -19,12 +19,14 @@ from pipeline.workflows import (
     BeamletsRequest,
     Outcome,
     PlanRequest,
+    RecomputeRequest,
     Request,
     describe,
     run_beamlets,
     run_cohort,
     run_compare,
     run_plan,
+    run_recompute,
     write_example,
 )
 
@@ -32,7 +34,10 @@ DONE, BAD_INPUT, GOALS_MISSED, SOME_FAILED = 0, 2, 3, 4
 
 
 def run_command(arguments: Namespace) -> int:
-    commands = {each.__name__: each for each in (plan, compare, cohort, inspect, beamlets, example)}
+    commands = {
+        each.__name__: each
+        for each in (plan, compare, recompute, cohort, inspect, beamlets, example)
+    }
     try:
         return commands[arguments.command](arguments, progress_on_stderr())
     except InputError as error:
@@ -53,6 +58,20 @@ def plan(arguments: Namespace, progress: Progress) -> int:
 def compare(arguments: Namespace, progress: Progress) -> int:
     request = Request(patient_dir=arguments.patient_dir, **_report_options(arguments))
     _print_outcome(run_compare(request, progress))
+    return DONE
+
+
+def recompute(arguments: Namespace, progress: Progress) -> int:
+    explain_bare_names(arguments.patient_dir, [arguments.ct_curve])
+    request = RecomputeRequest(
+        patient_dir=arguments.patient_dir,
+        from_plan=arguments.from_plan,
+        beam_model=arguments.beam_model,
+        fit=arguments.fit,
+        given=_matter(arguments),
+        **_report_options(arguments),
+    )
+    _print_outcome(run_recompute(request, progress))
     return DONE
 
 
@@ -102,10 +121,9 @@ def beamlets(arguments: Namespace, progress: Progress) -> int:
     for index, beam in enumerate(spots.beams):
         energies_mev = spots.energy_mev[spots.beam_index == index]
         shifter = f", range shifter of {beam.shifter_mm:g} mm" if beam.shifter_mm else ""
-        print(
-            f"Gantry {beam.gantry_deg:g}, couch {beam.couch_deg:g}: {len(energies_mev):,} spots, "
-            f"{energies_mev.min():.1f} to {energies_mev.max():.1f} MeV{shifter}"
-        )
+        what = f"spots, {energies_mev.min():.1f} to {energies_mev.max():.1f} MeV{shifter}"
+        what = f"pixels, {energies_mev[0]:g} MV" if beam.radiation == "photons" else what
+        print(f"Gantry {beam.gantry_deg:g}, couch {beam.couch_deg:g}: {len(energies_mev):,} {what}")
     print(f"{len(spots.energy_mev):,} beamlets on {influence.grid}, in {out}")
     if influence.scenarios:
         print(f"Scenarios: nominal, {', '.join(each.name for each in influence.scenarios)}")
@@ -127,6 +145,7 @@ def _engine_settings(arguments: Namespace) -> dict[str, Any]:
         "layer_spacing_mm": arguments.layer_spacing,
         "margin_mm": arguments.margin,
         "range_shifter": arguments.range_shifter,
+        "energy_mv": arguments.energy,
     }
     per_beam = {key: value for key, value in per_beam.items() if value is not None}
     gantries, couches = arguments.gantry or [], arguments.couch or [0.0]
@@ -138,11 +157,10 @@ def _engine_settings(arguments: Namespace) -> dict[str, Any]:
         raise ValueError("placing spots needs both --target and --gantry. Give both.")
     if len(couches) not in (1, len(gantries)):
         raise ValueError("the angles do not pair up. Give --couch one angle, or one per beam.")
-    overrides = {}
-    for text in arguments.stopping_power or []:
-        if not (match := re.fullmatch(r"(.+?)\s*=\s*(\d+\.?\d*|\.\d+)", text)):
-            raise ValueError(f'cannot read --stopping-power "{text}". Write it like Couch=0.3.')
-        overrides[match[1]] = float(match[2])
+    if arguments.energy is not None and per_beam.keys() - {"targets", "margin_mm", "energy_mv"}:
+        raise ValueError(
+            "--energy makes photons, which have no spots. Leave out the spots' options."
+        )
     given = {
         "beams": tuple(
             BeamChoice(*angles, **per_beam)
@@ -151,13 +169,25 @@ def _engine_settings(arguments: Namespace) -> dict[str, Any]:
         "from_plan": arguments.from_plan,
         "voxel_xyz_mm": tuple(arguments.voxel or ()),
         "beam_model": arguments.beam_model,
-        "ct_curve": arguments.ct_curve,
-        "stopping_power": overrides,
+        **_matter(arguments),
     }
     errors = {"setup_error_mm": arguments.setup_error, "range_error_percent": arguments.range_error}
     errors = {key: value for key, value in errors.items() if value is not None}
     given["scenarios"] = arguments.scenarios or bool(errors)
     return {key: value for key, value in given.items() if value} | errors
+
+
+def _matter(arguments: Namespace) -> dict[str, Any]:
+    given = {"ct_curve": arguments.ct_curve}
+    for key in ("stopping_power", "density"):
+        given[key] = {}
+        for text in getattr(arguments, key) or []:
+            if not (match := re.fullmatch(r"(.+?)\s*=\s*(\d+\.?\d*|\.\d+)", text)):
+                raise InputError(
+                    f'cannot read --{key.replace("_", "-")} "{text}". Write it like Couch=0.3.'
+                )
+            given[key][match[1]] = float(match[2])
+    return {key: value for key, value in given.items() if value}
 
 
 def _report_options(arguments: Namespace) -> dict[str, Any]:
@@ -166,7 +196,7 @@ def _report_options(arguments: Namespace) -> dict[str, Any]:
         "references": tuple(arguments.reference or ()),
         "ct_series_uid": arguments.ct_series,
         "relative_gy": arguments.relative_dose,
-        **{name: getattr(arguments, name) for name in same},
+        **{name: getattr(arguments, name) for name in same if name in arguments},
     }
 
 
@@ -182,6 +212,9 @@ def _plan_request(arguments: Namespace, patient_dir: Path) -> PlanRequest:
             arguments.robust,
         ),
         beamlets=arguments.beamlets,
+        from_plan=arguments.from_plan,
+        beam_model=arguments.beam_model,
+        delivery=arguments.delivery,
         beam_doses=arguments.beam_doses,
         goals_from_reference=arguments.goals_from_reference,
         **_report_options(arguments),

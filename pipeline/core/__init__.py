@@ -9,12 +9,13 @@ from pipeline.core.columns import (
     stack_columns,
 )
 from pipeline.core.csv_files import write_csv
-from pipeline.core.dose import CourseDose
+from pipeline.core.dose import CourseDose, DeliveryFacts, Recomputed
 from pipeline.core.expression import Expression, operand_texts, parse_expression
 from pipeline.core.frame import POSITIONS, BeamFrame, as_positioned
 from pipeline.core.influence import (
     NOMINAL,
     PARTICLES_PER_WEIGHT,
+    PROTON_RBE,
     Beam,
     GivenPlan,
     Influence,

@@ -10,6 +10,24 @@ from dicom_io import Grid
 
 
 @dataclass(frozen=True)
+class DeliveryFacts:
+    technique: str
+    mu: float | None
+    """In one fraction; None if the plan has no monitor units."""
+
+
+@dataclass(frozen=True)
+class Recomputed:
+    """How a clinic's plan was calculated again."""
+
+    plan_label: str
+    isocentre_xyz_mm: tuple[float, float, float]
+    fitted: tuple[str, ...]
+    """What was fitted to the very dose that it is compared with, in words."""
+    facts: dict[str, str]
+
+
+@dataclass(frozen=True)
 class CourseDose:
     label: str
     """Unique within a run."""
@@ -24,3 +42,5 @@ class CourseDose:
     fractions: int | None = None
     uids: tuple[str, ...] = ()
     paths: tuple[Path, ...] = ()
+    plan_uids: tuple[str, ...] = ()
+    delivery: DeliveryFacts | None = None

@@ -8,11 +8,13 @@ from numpy.typing import NDArray
 
 from dicom_io import Grid, Warn
 from pipeline.core.matrix import Matrix
+from pipeline.core.operator import DoseOperator
 from pipeline.core.progress import Advance
 from pipeline.core.threads import Workers
 
 PARTICLES_PER_WEIGHT = 1e6
 """For every source that gives `Spots` of ions."""
+PROTON_RBE = 1.1  # ICRU 78
 NOMINAL = "nominal"
 
 
@@ -70,7 +72,7 @@ class Influence:
     """The file or folder, for messages."""
     kind: str
     grid: Grid
-    matrix: Matrix
+    operator: DoseOperator
     """Gy per unit weight. Rows are the grid's voxels, x fastest."""
     rbe: float | None = None
     """For RBE-weighted dose, the factor that the reader multiplied in: 1 if it came weighted."""
@@ -82,11 +84,19 @@ class Influence:
     """What a reader of the report should know of how the beamlets were made."""
     given_plan: GivenPlan | None = None
     scenarios: tuple[Scenario, ...] = ()
-    """Besides the nominal one, which is `matrix`."""
+    """Besides the nominal one, which is `operator`."""
     least_weights: NDArray[np.float64] | None = None
     """The smallest weight of each spot that can be delivered, in one fraction."""
     particle: str = ""
     """The radiation, for a format that has only one and gives no spots."""
+    beam_model: str = ""
+    """The text of beam_model.toml, if our photon engine made them."""
+
+    @property
+    def matrix(self) -> Matrix:
+        """For beamlets that are known to be stored."""
+        assert isinstance(self.operator, Matrix)
+        return self.operator
 
     @property
     def radiations(self) -> set[str]:

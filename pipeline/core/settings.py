@@ -15,6 +15,13 @@ class BeamChoice:
     """None: the usual margin, plus the set-up error if there are scenarios."""
     range_shifter: bool | None = None
     """None: use it only if the target is too shallow without."""
+    energy_mv: float | None = None
+    """Only photons have one, and what follows."""
+    flattened: bool = True
+    collimator_deg: float = 0.0
+    arc_deg: float = 0.0
+    """How far the gantry turns from `gantry_deg`; clockwise is positive."""
+    isocentre_xyz_mm: tuple[float, float, float] | None = None
 
     def __post_init__(self) -> None:
         require_between("the gantry angle", self.gantry_deg, -360, 360)
@@ -22,6 +29,11 @@ class BeamChoice:
         require_between("the spot spacing in mm", self.spot_spacing_mm, 1, 50)
         require_between("the layer spacing in mm", self.layer_spacing_mm, 0.5, 50)
         require_between("the margin in mm", self.margin_mm or 0, 0, 50)
+        require_between("the collimator angle", self.collimator_deg, -360, 360)
+        if self.energy_mv is not None:
+            require_between("the energy in MV", self.energy_mv, 3, 26)
+        for value_mm in self.isocentre_xyz_mm or ():
+            require_between("a coordinate of the isocentre", value_mm, -10_000, 10_000)
 
 
 @dataclass(frozen=True)
@@ -36,6 +48,9 @@ class EngineSettings:
     scenarios: bool = False
     setup_error_mm: float = 3.0
     range_error_percent: float = 3.5
+    density: dict[str, float] = field(default_factory=dict)
+    """As `stopping_power`, for photons: electron density."""
+    mlc: str | None = None
 
     def __post_init__(self) -> None:
         if len(self.voxel_xyz_mm) != 3:
@@ -48,6 +63,10 @@ class EngineSettings:
             require_between("the voxel size in mm", size_mm, 0.5, 20)
         for name, power in self.stopping_power.items():
             require_between(f"the stopping power of {name}", power, 0, 20)
+        for name, density in self.density.items():
+            require_between(f"the density of {name}", density, 0, 20)
+        if len({beam.energy_mv is None for beam in self.beams}) > 1:
+            raise ValueError("the beams mix protons and photons. Keep one kind.")
 
 
 def require_between(name: str, value: object, low: float, high: float) -> None:

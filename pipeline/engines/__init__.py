@@ -1,3 +1,5 @@
-"""Beamlet doses calculated from the CT."""
+"""Dose calculation from the CT: protons as a matrix, and photons as an operator."""
 
-from pipeline.engines.protons.calculate import calculate_beamlets
+from pipeline.engines.choose import are_photons, calculate_beamlets, recompute
+from pipeline.engines.photons.recompute import describe_beams
+from pipeline.engines.photons.stored import as_matrix

@@ -1,13 +1,14 @@
 """The patient as a beam sees it: the CT, the outline, and what is assigned to ROIs."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import binary_fill_holes
 
-from dicom_io import Grid, InputError, Warn, box_of, read_ct_volume, require_memory
+from dicom_io import Grid, InputError, Warn, box_of, require_memory
+from pipeline.core import fast_kernel
 from pipeline.structures import Anatomy, Structure, find_body, find_structure, occupancy, to_index
 
 _IN_THE_BEAM = ("SUPPORT", "BOLUS", "FIXATION")
@@ -30,6 +31,8 @@ class Calibration:
     """The user's overrides. Where ROIs overlap, the later wins."""
     setting: str
     """How the user gives one."""
+    voxel_mm: float | None = None
+    """For radiation that fine detail matters little to: about how coarse the medium may be."""
 
 
 @dataclass(frozen=True)
@@ -40,12 +43,26 @@ class Medium:
     inside: NDArray[np.bool_]
     """Where dose is wanted."""
     notes: tuple[str, ...] = ()
+    from_ct: bool = True
 
     def contains(self, points_xyz_mm: NDArray[np.float64]) -> NDArray[np.bool_]:
         index = np.rint(to_index(self.grid, points_xyz_mm)).astype(np.int64)[:, ::-1]
         within = np.all((index >= 0) & (index < self.grid.shape_zyx), axis=1)
         within[within] = self.inside[tuple(index[within].T)]
         return within
+
+    def on_grid(self, values: NDArray, grid: Grid) -> NDArray:
+        """The nearest of an array on the medium's grid to each voxel of another; 0 beyond it."""
+        for axis in range(3):
+            place = (
+                grid.centres_mm(axis) - self.grid.origin_xyz_mm[axis]
+            ) / self.grid.spacing_xyz_mm[axis]
+            nearest = np.rint(place).astype(np.intp)
+            values = values.take(nearest, 2 - axis, mode="clip")
+            np.moveaxis(values, 2 - axis, 0)[
+                (nearest < 0) | (nearest >= self.grid.shape_zyx[2 - axis])
+            ] = 0
+        return values
 
     @property
     def bounds_xyz_mm(self) -> NDArray[np.float64]:
@@ -83,12 +100,18 @@ def build_medium(
     source, body = str(patient.structure_set.path), find_body(patient.structures)
     devices, unused = _devices(patient, boluses)
     overrides, notes = _overrides(patient, calibration, unused, warn)
-    if patient.ct is not None:
+    coarse = calibration.voxel_mm is not None
+    from_ct = patient.ct is not None and not (coarse and body and len(patient.ct.slices) == 1)
+    if from_ct:
         grid, density = _from_ct(patient, calibration, body, warn)
     elif body is not None:
-        warn(f"There is no CT, so {body.name} was filled with water.")
+        lack = "The CT has only one slice" if patient.ct else "There is no CT"
+        warn(f"{lack}, so {body.name} was filled with water.")
         corners_mm = np.concatenate([s.shape.bounds_xyz_mm for s in (body, *devices, *overrides)])
-        grid = grid_over(np.array([corners_mm.min(0), corners_mm.max(0)]), (_WATER_VOXEL_MM,) * 3)
+        grid = grid_over(
+            np.array([corners_mm.min(0), corners_mm.max(0)]),
+            (calibration.voxel_mm or _WATER_VOXEL_MM,) * 3,
+        )
         require_memory(source, 16 * grid.voxel_count)
         density = np.ones(grid.shape_zyx, np.float32)
     else:
@@ -101,17 +124,25 @@ def build_medium(
         inside = kept > 0
         for device in devices:
             np.maximum(kept, occupancy(device.shape, grid), out=kept)
-            if device not in overrides:
+            is_bolus = device.roi.kind == "BOLUS" or device.roi.number in (boluses or ())
+            if coarse and is_bolus and device not in overrides:  # most are drawn, and not scanned
+                overrides = {device: 1.0} | overrides
+                warn(
+                    f"{device.name} has no material, so it was taken as water. Give another with "
+                    f"{calibration.setting}."
+                )
+            elif device not in overrides:
                 warn(
                     f"{device.name} is in the beam with the image's values. If the planning system "
                     f"assigns it a material, give that with {calibration.setting}."
                 )
-        density *= kept
+        # A coarse voxel at the skin is part air already, and must not be thinned again.
+        density = np.minimum(density, kept * np.maximum(density, 1)) if coarse else density * kept
     if not inside.any():
         raise InputError(
             f"{source}: the body is not within the CT. Export the CT that it was drawn on."
         )
-    medium = _widened(Medium(grid, density, inside, notes), [*overrides], source)
+    medium = _widened(Medium(grid, density, inside, notes, from_ct), [*overrides], source)
     for structure, value in overrides.items():
         shares = occupancy(structure.shape, medium.grid)
         medium.density[...] += shares * (np.float32(value) - medium.density)
@@ -180,11 +211,31 @@ def _from_ct(
             f"{patient.ct.slices[0].path}: the CT has one slice, and the beams need all of it. "
             "Export the whole series, or remove this file to fill the body with water."
         )
-    ct = read_ct_volume(patient.ct, warn)
+    ct = patient.ct_volume(warn)
     if body is not None and np.any(_overhang(ct.grid, [body]) > 1):
         warn(f"{body.name} reaches beyond the CT. That part counts as air, and gets no dose.")
     by_number = np.interp(np.arange(2**16).astype(np.int16), *calibration.curve).astype(np.float32)
-    return ct.grid, by_number[ct.hounsfield.view(np.uint16)]
+    if calibration.voxel_mm is None:
+        return ct.grid, by_number[ct.hounsfield.view(np.uint16)]
+    spacing_mm = np.array(ct.grid.spacing_xyz_mm)
+    factors = np.maximum(np.rint(calibration.voxel_mm / spacing_mm), 1).astype(np.int64)
+    density = np.zeros(-(-np.array(ct.grid.shape_zyx) // factors[::-1]), np.float32)
+    _add_blocks(
+        ct.hounsfield.view(np.uint16), by_number / np.float32(factors.prod()), factors, density
+    )
+    origin_mm = ct.grid.origin_xyz_mm + (factors - 1) / 2 * spacing_mm
+    return Grid(tuple(origin_mm), tuple(factors * spacing_mm), density.shape), density
+
+
+@fast_kernel
+def _add_blocks(numbers: NDArray, by_number: NDArray, factors: NDArray, into: NDArray) -> None:
+    (nz, ny, nx), (fx, fy, fz) = numbers.shape, factors
+    for z in range(nz):
+        for y in range(ny):
+            line, sums = numbers[z, y], into[z // fz, y // fy]
+            for first in range(fx):
+                for block in range((nx - first + fx - 1) // fx):
+                    sums[block] += by_number[line[np.uint64(first + fx * block)]]
 
 
 def _overhang(grid: Grid, structures: list[Structure]) -> NDArray[np.int64]:
@@ -205,4 +256,4 @@ def _widened(medium: Medium, structures: list[Structure], source: str) -> Medium
     origin_mm = np.subtract(grid.origin_xyz_mm, more[0] * grid.spacing_xyz_mm)
     density, inside = np.pad(medium.density, more.T[::-1]), np.pad(medium.inside, more.T[::-1])
     wider = Grid(tuple(origin_mm), grid.spacing_xyz_mm, (nz, ny, nx))
-    return Medium(wider, density, inside, medium.notes)
+    return replace(medium, grid=wider, density=density, inside=inside)

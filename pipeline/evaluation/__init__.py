@@ -11,7 +11,7 @@ from pipeline.evaluation.cohort.figures import (
 from pipeline.evaluation.cohort.pass_rates import PassRates, pass_rates
 from pipeline.evaluation.cohort.population import Band, population_bands
 from pipeline.evaluation.dvh import Dvh
-from pipeline.evaluation.evaluate import evaluate_doses, evaluate_plan
+from pipeline.evaluation.evaluate import evaluate_doses, evaluate_plan, evaluate_recomputed
 from pipeline.evaluation.findings import RESEARCH_ONLY, Comparison, Findings, Gain
 from pipeline.evaluation.gamma import CUTOFF, HIGHEST, Gamma, gamma_index
 from pipeline.evaluation.measure import dvh_of

@@ -17,6 +17,7 @@ from pipeline.evaluation.verdict import judge
 from pipeline.structures import Case, ContourRegion, box_round, find_body, rasterize
 
 _GAMMA_CRITERIA = ((3.0, 3.0), (2.0, 2.0))
+_STRICT_CRITERIA = 1.0, 1.0  # for two calculations of one plan
 _COVERAGE = 0.95
 
 Regions = Mapping[str, ContourRegion]
@@ -97,7 +98,7 @@ class Assessor:
             dose, dose_gy=dose.dose_gy * np.float32(factor), notes=(*dose.notes, note), stored={}
         )
 
-    def compare(self, plans: Sequence[ScoredPlan]) -> tuple[Comparison, ...]:
+    def compare(self, plans: Sequence[ScoredPlan], strict: bool = False) -> tuple[Comparison, ...]:
         weighted = [plan.label for plan in plans if plan.effective]
         physical = [plan.label for plan in plans if plan.effective is False]
         if weighted and physical:
@@ -117,7 +118,7 @@ class Assessor:
                         *criteria,
                         self.workers,
                     )
-                    for criteria in _GAMMA_CRITERIA
+                    for criteria in (*_GAMMA_CRITERIA, *[_STRICT_CRITERIA] * strict)
                 ),
             )
             for other in others

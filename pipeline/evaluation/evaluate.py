@@ -8,7 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicom_io import StoredDose, quantise
-from pipeline.core import NOMINAL, CourseDose, Influence, Metric, Solution, Workers, full_dose
+from pipeline.core import (
+    NOMINAL,
+    CourseDose,
+    DeliveryFacts,
+    Influence,
+    Metric,
+    Recomputed,
+    Solution,
+    Workers,
+    full_dose,
+)
 from pipeline.evaluation.assessment import Assessor
 from pipeline.evaluation.findings import Findings, Gain
 from pipeline.evaluation.measure import dvh_of
@@ -16,7 +26,7 @@ from pipeline.evaluation.score import ScoredPlan
 from pipeline.evaluation.verdict import judge
 from pipeline.prescription import word_goal
 
-_HOT_SPOT = 1.2
+_HOT_SPOT, _TRUSTED_PERCENT = 1.2, 95.0
 _IDEAL_FLUENCE = "This photon plan is ideal fluence, with no leaf sequencing."
 
 
@@ -32,7 +42,10 @@ def evaluate_plan(
     """The new plan is judged on its dose as it will be exported."""
     grid, weights, workers = beamlets.grid, solution.weights, assessor.workers
     stored = quantise(_dose_gy(weights, beamlets, workers))
-    new = CourseDose("DVSF", grid, stored.dose_gy, beamlets.rbe is not None, _notes(beamlets))
+    delivery = DeliveryFacts("fluence", None) if beamlets.radiations == {"photons"} else None
+    new = CourseDose(
+        "DVSF", grid, stored.dose_gy, beamlets.rbe is not None, _notes(beamlets), delivery=delivery
+    )
     others = [*references, *_given_plan(beamlets, new, assessor)]
     others = _scaled(others, new, assessor) if equal_coverage else others
     scenarios = [
@@ -56,6 +69,24 @@ def evaluate_doses(
     return _findings(tuple(map(assessor.score, (first, *others))), assessor, {})
 
 
+def evaluate_recomputed(
+    dose: CourseDose, how: Recomputed, own_doses: Sequence[CourseDose], assessor: Assessor
+) -> Findings:
+    """It is judged as it will be exported."""
+    stored = quantise(dose.dose_gy)
+    plans = tuple(map(assessor.score, (replace(dose, dose_gy=stored.dose_gy), *own_doses)))
+    findings = _findings(plans, assessor, how.facts, stored=stored, recomputed=how)
+    for each in findings.comparisons:
+        (gamma,) = (gamma for gamma in each.gammas if gamma.percent == 2)
+        if (gamma.pass_percent or 0) < _TRUSTED_PERCENT:
+            assessor.warn(
+                f"Only {gamma.pass_percent or 0:.1f}% of {each.reference.label} passes at "
+                f"{gamma.criteria}. A difference from that plan may be our engine's, not the "
+                "plan's."
+            )
+    return findings
+
+
 def _findings(
     plans: tuple[ScoredPlan, ...],
     assessor: Assessor,
@@ -63,6 +94,7 @@ def _findings(
     solution: Solution | None = None,
     gains: tuple[Gain, ...] | None = None,
     stored: StoredDose | None = None,
+    recomputed: Recomputed | None = None,
 ) -> Findings:
     case = assessor.case
     return Findings(
@@ -74,9 +106,10 @@ def _findings(
         plans=plans,
         solution=solution,
         facts={"Prescription": Path(case.prescription.source).name, **facts},
-        comparisons=assessor.compare(plans),
+        comparisons=assessor.compare(plans, strict=recomputed is not None),
         gains=gains,
         stored=stored,
+        recomputed=recomputed,
     )
 
 
@@ -85,7 +118,7 @@ def _scaled(doses: Sequence[CourseDose], model: CourseDose, assessor: Assessor) 
 
 
 def _dose_gy(weights: NDArray, beamlets: Influence, workers: Workers) -> NDArray[np.float32]:
-    return full_dose(beamlets.matrix, weights, workers).reshape(beamlets.grid.shape_zyx)
+    return full_dose(beamlets.operator, weights, workers).reshape(beamlets.grid.shape_zyx)
 
 
 def _notes(beamlets: Influence) -> tuple[str, ...]:
@@ -143,7 +176,7 @@ def _warn_of_odd_dose(plan: ScoredPlan, assessor: Assessor) -> None:
 
 def _facts(beamlets: Influence, solution: Solution) -> dict[str, str]:
     facts = {
-        "Beamlets": f"{beamlets.matrix.column_count:,} ({beamlets.kind})",
+        "Beamlets": f"{beamlets.operator.column_count:,} ({beamlets.kind})",
         "Dose grid": str(beamlets.grid),
     }
     if solution.least_weights is not None:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from dicom_io import StoredDose, Study
-from pipeline.core import Solution
+from pipeline.core import Recomputed, Solution
 from pipeline.evaluation.gamma import Gamma
 from pipeline.evaluation.score import ScoredPlan
 from pipeline.structures import Structure
@@ -49,5 +49,7 @@ class Findings:
     """What tightening gained; None if it was not asked for."""
     stored: StoredDose | None = None
     """The new plan's dose as rtdose.dcm will hold it."""
+    recomputed: Recomputed | None = None
+    """If the first plan is a clinic's, calculated again."""
     anonymous: bool = False
     """Whether the patient's name and ID must stay out of all that is not DICOM."""

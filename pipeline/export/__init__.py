@@ -2,7 +2,7 @@
 
 from pipeline.export.anonymous import Scrubber
 from pipeline.export.cohort_table import write_cohort_table
-from pipeline.export.dicom import write_dicom
+from pipeline.export.dicom import write_dicom, write_recomputed_dose
 from pipeline.export.folder import check_writable, clear_leftovers, staged
 from pipeline.export.missed_regions import write_missed_regions
 from pipeline.export.record import beamlets_identity, write_record

@@ -30,7 +30,7 @@ class Scrubber:
         return self._pattern.sub("[patient]", value) if isinstance(value, str) else value
 
     def findings(self, findings: Findings) -> Findings:
-        plans = {}
+        plans, how = {}, findings.recomputed
         for number, plan in enumerate(findings.plans, 1):
             label = plan.label if self(plan.label) == plan.label else f"{self(plan.label)} {number}"
             plans[id(plan)] = replace(plan, label=label, notes=self(plan.notes))
@@ -42,5 +42,6 @@ class Scrubber:
                 for each in findings.comparisons
             ),
             facts=self(findings.facts),
+            recomputed=how and replace(how, plan_label=self(how.plan_label), facts=self(how.facts)),
             anonymous=True,
         )

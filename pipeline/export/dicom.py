@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from dicom_io import DvhCurve, Warn, new_uid, quantise, write_dose_file, write_plan
+from dicom_io import DvhCurve, PlanSummary, Warn, new_uid, quantise, write_dose_file, write_plan
 from pipeline.core import Influence, Workers, full_dose
-from pipeline.evaluation import Dvh, Findings
+from pipeline.evaluation import Dvh, Findings, ScoredPlan
 from pipeline.export.ion_beams import ion_beams
 from pipeline.structures import Anatomy
 
@@ -52,18 +52,11 @@ def write_dicom(
         dose_type="PHYSICAL" if influence.rbe is None else "EFFECTIVE",
         of_ion_plan=bool(beams),
     )
-    # A round width, such that the bins just cover the highest dose.
-    bin_width_gy = float(f"{1.1 * (float(plan.dose_gy.max()) or 1) / _DVH_BINS:.2g}")
-    dvhs = [
-        _curve(structure.roi.number, plan.dvhs[structure.name], bin_width_gy)
-        for structure in patient.structures
-        if structure.name in plan.dvhs
-    ]
-    write_dose_of_plan(folder / "rtdose.dcm", stored=findings.stored, dvhs=dvhs)
+    write_dose_of_plan(folder / "rtdose.dcm", stored=findings.stored, dvhs=_curves(patient, plan))
     if beam_doses and spots and beams:
         for beam in beams:
             own = np.where(spots.beam_index == beam.number - 1, weights, 0)
-            dose_gy = full_dose(influence.matrix, own, workers).reshape(plan.grid.shape_zyx)
+            dose_gy = full_dose(influence.operator, own, workers).reshape(plan.grid.shape_zyx)
             write_dose_of_plan(
                 folder / f"rtdose_beam{beam.number}.dcm",
                 stored=quantise(dose_gy),
@@ -75,6 +68,36 @@ def write_dicom(
             "No dose per beam was written, because rtplan.dcm has no beams to refer to. That "
             "takes beamlets with the energy and position of each ion spot, and a weight above 0."
         )
+
+
+def write_recomputed_dose(
+    folder: Path, patient: Anatomy, findings: Findings, plan: PlanSummary
+) -> None:
+    """It refers to the clinic's own plan, whose dose it is."""
+    assert findings.stored is not None
+    dose = findings.plans[0]
+    write_dose_file(
+        folder / "rtdose.dcm",
+        stored=findings.stored,
+        grid=dose.grid,
+        study=findings.study,
+        plan_uid=plan.uid,
+        structure_set_uid=patient.structure_set.uid,
+        dvhs=_curves(patient, dose),
+        description="DVSF recomputation",
+        dose_type="EFFECTIVE" if dose.effective else "PHYSICAL",
+        of_ion_plan=plan.of_ions,
+    )
+
+
+def _curves(patient: Anatomy, plan: ScoredPlan) -> list[DvhCurve]:
+    # A round width, such that the bins just cover the highest dose.
+    bin_width_gy = float(f"{1.1 * (float(plan.dose_gy.max()) or 1) / _DVH_BINS:.2g}")
+    return [
+        _curve(structure.roi.number, plan.dvhs[structure.name], bin_width_gy)
+        for structure in patient.structures
+        if structure.name in plan.dvhs
+    ]
 
 
 def _curve(roi_number: int, dvh: Dvh, bin_width_gy: float) -> DvhCurve:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from dicom_io import PRODUCT, RECORD, VERSION
-from pipeline.core import Influence, Solution
+from pipeline.core import Influence, Solution, StoredRows
 from pipeline.evaluation import RESEARCH_ONLY, Findings, ScoredPlan, Verdict, dose_unit, statistics
 from pipeline.export.folder import files_in
 
@@ -56,6 +56,7 @@ def write_record(
         ],
         "tightening": None if findings.gains is None else [asdict(gain) for gain in findings.gains],
         "solver": _solver(solution) if solution else None,
+        **({"recomputed": {"fitted": how.fitted}} if (how := findings.recomputed) else {}),
         "names": {typed: structure.name for typed, structure in findings.named.items()},
         "prescribed_gy": findings.targets_gy,
         "fractions": findings.fractions,
@@ -94,6 +95,7 @@ def _plan(plan: ScoredPlan) -> dict[str, Any]:
             for scenario in plan.scenarios
         ],
         "notes": list(plan.notes),
+        **({"delivery": asdict(plan.delivery)} if plan.delivery else {}),
     }
 
 
@@ -130,14 +132,15 @@ def _solver(solution: Solution) -> dict[str, Any]:
 
 
 def beamlets_identity(influence: Influence) -> dict[str, Any]:
-    digest = hashlib.sha256()
-    for array in influence.matrix.arrays:
+    """An operator that is no matrix has neither nonzeros nor a hash."""
+    matrix, digest = influence.operator, hashlib.sha256()
+    for array in (arrays := matrix.arrays if isinstance(matrix, StoredRows) else ()):
         digest.update(array.data)
     return {
         "file": Path(influence.source).name,
         "kind": influence.kind,
-        "count": influence.matrix.column_count,
-        "nonzeros": len(influence.matrix.values),
+        "count": matrix.column_count,
+        "nonzeros": len(arrays[-1]) if arrays else None,
         "rbe": influence.rbe,
-        "matrix_sha256": digest.hexdigest(),
+        "matrix_sha256": digest.hexdigest() if arrays else None,
     }

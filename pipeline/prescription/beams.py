@@ -4,18 +4,31 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from pipeline.core import BeamChoice, EngineSettings
+from pipeline.core import BeamChoice, EngineSettings, folded, require_between, with_lower_keys
 from pipeline.prescription.tables import subtable, with_known_keys
 
-_BEAM_FIELDS = {
+_SHARED_FIELDS = {
     "gantry": "gantry_deg",
     "couch": "couch_deg",
     "target": "targets",
-    "spot_spacing": "spot_spacing_mm",
-    "layer_spacing": "layer_spacing_mm",
     "margin": "margin_mm",
-    "range_shifter": "range_shifter",
 }
+_FIELDS = {
+    "protons": {
+        "spot_spacing": "spot_spacing_mm",
+        "layer_spacing": "layer_spacing_mm",
+        "range_shifter": "range_shifter",
+    },
+    "photons": {
+        "energy": "energy_mv",
+        "flattened": "flattened",
+        "collimator": "collimator_deg",
+        "isocentre": "isocentre_xyz_mm",
+        "arc": "arc_deg",
+        "direction": "",
+    },
+}
+_WAYS = {"cw": 1, "clockwise": 1, "ccw": -1, "cc": -1, "anticlockwise": -1, "counterclockwise": -1}
 
 
 def engine_settings(document: Mapping[str, Any], folder: Path) -> EngineSettings:
@@ -33,6 +46,8 @@ def engine_settings(document: Mapping[str, Any], folder: Path) -> EngineSettings
             "scenarios",
             "setup_error",
             "range_error",
+            "density",
+            "mlc",
         ),
     )
     if not isinstance(scenarios := engine.get("scenarios", False), bool):
@@ -47,6 +62,8 @@ def engine_settings(document: Mapping[str, Any], folder: Path) -> EngineSettings
         beam_model=model,
         ct_curve=curve,
         stopping_power=dict(subtable(engine, "stopping_power")),
+        density=dict(subtable(engine, "density")),
+        mlc=folded(str(engine["mlc"])) if "mlc" in engine else None,
         scenarios=scenarios,
         setup_error_mm=engine.get("setup_error", EngineSettings.setup_error_mm),
         range_error_percent=engine.get("range_error", EngineSettings.range_error_percent),
@@ -54,13 +71,51 @@ def engine_settings(document: Mapping[str, Any], folder: Path) -> EngineSettings
 
 
 def _beam(table: Mapping[str, Any]) -> BeamChoice:
-    table = with_known_keys(table, _BEAM_FIELDS)
+    table = {
+        "isocentre" if key == "isocenter" else key: v for key, v in with_lower_keys(table).items()
+    }
+    table = with_known_keys(
+        table, ["radiation", *_SHARED_FIELDS, *_FIELDS["protons"], *_FIELDS["photons"]]
+    )
+    radiation = str(table.pop("radiation", "protons")).strip().lower().removesuffix("s") + "s"
+    if radiation not in _FIELDS:
+        raise ValueError(f'{radiation} are not modelled. Give radiation = "photons" or "protons".')
+    fields = _SHARED_FIELDS | _FIELDS[radiation]
+    if foreign := [key for key in table if key not in fields]:
+        (other,) = _FIELDS.keys() - {radiation}
+        raise ValueError(
+            f'"{foreign[0]}" is not a key for {radiation}. Remove it, or add radiation = "{other}".'
+        )
+    if radiation == "photons":
+        table = _photon_keys(table)
     if "gantry" not in table:
         raise ValueError("a beam has no angle. Add a line such as gantry = 90.")
-    if not isinstance(table.get("range_shifter", True), bool):
-        raise ValueError("range_shifter must be true or false. Leave it out to have it chosen.")
+    for key in ("range_shifter", "flattened"):
+        if not isinstance(table.get(key, True), bool):
+            raise ValueError(f"{key} must be true or false. Leave it out to have it chosen.")
     target = table.get("target", ())
-    targets = tuple(map(str, target if isinstance(target, list | tuple) else [target]))
-    return BeamChoice(
-        **{_BEAM_FIELDS[key]: value for key, value in {**table, "target": targets}.items()}
-    )
+    table["target"] = tuple(map(str, target if isinstance(target, list | tuple) else [target]))
+    return BeamChoice(**{fields[key]: value for key, value in table.items()})
+
+
+def _photon_keys(table: dict[str, Any]) -> dict[str, Any]:
+    """With an arc as its first angle and its length."""
+    if "energy" not in table:
+        raise ValueError("a photon beam has no energy. Add a line such as energy = 6.")
+    for key, count, example in (("isocentre", 3, "[0, -20, 35]"), ("arc", 2, "[181, 179]")):
+        if key in table and not (isinstance(table[key], list | tuple) and len(table[key]) == count):
+            raise ValueError(f"{key} is {table[key]!r}. Write it like {example}.")
+    if "isocentre" in table:
+        table["isocentre"] = tuple(table["isocentre"])
+    if "arc" not in table:
+        if "direction" in table:
+            raise ValueError("a beam has a direction, but no arc. Add one, as in arc = [181, 179].")
+        return table
+    if "gantry" in table:
+        raise ValueError("a beam has both a gantry angle and an arc. Keep one.")
+    if (way := _WAYS.get(str(table.pop("direction", "cw")).strip().lower())) is None:
+        raise ValueError('an arc\'s direction is unknown. Give "cw" or "ccw".')
+    first_deg, last_deg = table["arc"]
+    for angle_deg in (first_deg, last_deg):
+        require_between("an angle of an arc", angle_deg, -360, 360)
+    return table | {"gantry": first_deg, "arc": way * (way * (last_deg - first_deg) % 360 or 360)}

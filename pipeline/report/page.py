@@ -22,6 +22,7 @@ from pipeline.report.colours import Ink
 from pipeline.report.convergence_chart import convergence_chart
 from pipeline.report.dvh_chart import dvh_readout
 from pipeline.report.figures import inline_svg
+from pipeline.report.profile_chart import profile_point_mm
 from pipeline.report.scene import Scene
 from pipeline.report.slices import WINDOW_HU, Slice
 from pipeline.report.viewer import build_stacks
@@ -42,6 +43,7 @@ def render_page(
     findings: Findings,
     inks: Mapping[str, Ink],
     dvh_svg: Markup,
+    profiles_svg: Markup | None,
     scene: Scene,
     focus_slices: Sequence[Slice],
     warnings: Sequence[str],
@@ -61,6 +63,8 @@ def render_page(
         "maps": maps,
         "inks": inks,
         "dvh_svg": dvh_svg,
+        "profiles_svg": profiles_svg,
+        "profile_point": profile_point_mm(findings) if profiles_svg else None,
         "dvh_readout": dvh_readout(findings, inks),
         "convergence_svg": inline_svg(convergence) if convergence else "",
         "scene": scene,

@@ -14,6 +14,9 @@ def goal_table(findings: Findings) -> str:
     plans, first = findings.plans, findings.plans[0]
     lines = [f"{plan.label}: {wording.verdict_line(plan)}." for plan in plans if plan.verdicts]
     lines += robustness.scope_lines(plans)
+    if findings.recomputed:
+        headline, fitted = wording.recomputed_lines(findings)
+        lines = [f"{headline}.", fitted, *lines]
     if findings.solution:
         lines.append(wording.stop_line(findings.solution))
     blocks = [lines or ["No goals were set."]]

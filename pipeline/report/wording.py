@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pipeline.core import Conflict, Goal, Solution
-from pipeline.evaluation import Gain, Gamma, ScoredPlan, Verdict, dose_unit, goal_unit
+from pipeline.evaluation import Findings, Gain, Gamma, ScoredPlan, Verdict, dose_unit, goal_unit
 
 NO_GAIN = "Tightening lowered no dose."
 _USUAL_DECIMALS, _MOST_DECIMALS = 2, 15
@@ -65,6 +65,25 @@ def verdict_line(plan: ScoredPlan) -> str:
     if missed:
         return f"{missed} of {count} goals {'is' if missed == 1 else 'are'} missed"
     return f"All {count} goals are met"
+
+
+def recomputed_lines(findings: Findings) -> tuple[str, str]:
+    """How well the two calculations agree, and how much that proves."""
+    how = findings.recomputed
+    assert how is not None
+    if not findings.comparisons:
+        return (
+            f"{how.plan_label} was recomputed",
+            "Its own dose is not here, so nothing was compared or fitted.",
+        )
+    (gamma,) = (each for each in findings.comparisons[0].gammas if each.percent == 2)
+    headline = f"{how.plan_label} recomputed: {pass_rate(gamma)} at {gamma.criteria}"
+    if not how.fitted:
+        return headline, "Nothing was fitted to the dose that it is compared with."
+    return headline, (
+        f"Fitted to the very dose that it is compared with: {', '.join(how.fitted)}. That flatters "
+        "the agreement. For a fair test, use the model on another plan, with --beam-model."
+    )
 
 
 def stop_line(solution: Solution) -> str:

@@ -10,6 +10,7 @@ from pipeline.report.cuts import AXIAL, CORONAL, SAGITTAL
 from pipeline.report.dvh_chart import dvh_chart
 from pipeline.report.figures import chart_style, inline_svg, save_png
 from pipeline.report.page import render_page
+from pipeline.report.profile_chart import profile_chart
 from pipeline.report.scene import choose_scene
 from pipeline.report.slice_figures import slice_figures
 from pipeline.report.slices import take_slice
@@ -32,7 +33,11 @@ def write_report(
         _save(dvh_svg, folder / "figures" / "dvh.svg")
         for stem, figure in slice_figures(findings, scene, cuts, inks):
             _save(inline_svg(figure), folder / "figures" / f"{stem}.svg")
-        _save(render_page(findings, inks, dvh_svg, scene, cuts, warnings), folder / "report.html")
+        profiles_svg = inline_svg(profile_chart(findings)) if findings.recomputed else None
+        if profiles_svg:
+            _save(profiles_svg, folder / "figures" / "profiles.svg")
+        page = render_page(findings, inks, dvh_svg, profiles_svg, scene, cuts, warnings)
+        _save(page, folder / "report.html")
 
 
 def _save(text: str, path: Path) -> None:

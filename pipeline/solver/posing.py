@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicom_io import InputError, Warn
-from pipeline.core import Influence, Workers
+from pipeline.core import Influence, StoredRows, Workers
 from pipeline.solver.options import SolverOptions
 from pipeline.solver.problem import Problem
 from pipeline.solver.reach import check_minimum, check_reach, warn_if_misplaced
@@ -27,9 +27,15 @@ def pose(
             f"{beamlets.source}: --robust needs scenarios, and these beamlets have none. "
             "Calculate them with `beamlets --scenarios`, or export them from matRad or MCsquare."
         )
+    stored = isinstance(beamlets.operator, StoredRows)
+    if options.solver == "published" and not stored:
+        raise InputError(
+            f"{beamlets.source}: the published solver needs them as a matrix. Write one with "
+            "`dvsf beamlets`, or leave out --solver."
+        )
     body = find_body(case.patient.structures)
     problem = Problem(
-        operator=beamlets.matrix,
+        operator=beamlets.operator,
         prescription=case.prescription,
         regions={name: regions[structure.name] for name, structure in case.named.items()},
         voxel_cc=beamlets.grid.voxel_cc,
@@ -39,7 +45,8 @@ def pose(
         least_weights=least_weights(beamlets, case.prescription.fractions, options, warn),
     )
     check_reach(problem, beamlets.source, workers)
-    check_minimum(problem, beamlets.matrix.peaks, options.min_weight)
+    if stored:
+        check_minimum(problem, beamlets.matrix.peaks, options.min_weight)
     warn_if_misplaced(problem, beamlets.source, workers, warn)
     return problem
 
@@ -47,7 +54,7 @@ def pose(
 def least_weights(
     beamlets: Influence, fractions: int | None, options: SolverOptions, warn: Warn
 ) -> NDArray[np.float64] | None:
-    least = np.full(beamlets.matrix.column_count, float(options.min_weight))
+    least = np.full(beamlets.operator.column_count, float(options.min_weight))
     if beamlets.least_weights is not None and beamlets.least_weights.any():
         if options.solver == "published":
             warn("The published solver ignores the minimum spot weights that the beamlets give.")

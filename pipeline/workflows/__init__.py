@@ -6,5 +6,6 @@ from pipeline.workflows.compare import run_compare
 from pipeline.workflows.example.generate import write_example
 from pipeline.workflows.inspect import describe
 from pipeline.workflows.plan import run_plan
-from pipeline.workflows.request import BeamletsRequest, PlanRequest, Request
+from pipeline.workflows.recompute import run_recompute
+from pipeline.workflows.request import BeamletsRequest, PlanRequest, RecomputeRequest, Request
 from pipeline.workflows.results import Outcome

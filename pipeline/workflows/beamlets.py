@@ -9,6 +9,8 @@ from pipeline.beamlets import MANIFEST, has_beamlets, load_beamlets, with_rbe, w
 from pipeline.core import (
     POSITIONS,
     BeamChoice,
+    CourseDose,
+    EngineSettings,
     Influence,
     Prescription,
     Progress,
@@ -16,10 +18,13 @@ from pipeline.core import (
     Workers,
     as_positioned,
 )
-from pipeline.engines import calculate_beamlets
+from pipeline.engines import are_photons, as_matrix, calculate_beamlets
 from pipeline.export import check_writable, clear_leftovers, staged
 from pipeline.prescription import PRESCRIPTION, read_prescription, usual_prescription
 from pipeline.structures import Anatomy, Case, read_anatomy, resolve_names
+from pipeline.workflows.beams import own_doses, with_beams
+from pipeline.workflows.inputs import Inputs
+from pipeline.workflows.references.load import load_references
 from pipeline.workflows.request import BeamletsRequest, PlanRequest
 
 
@@ -37,10 +42,18 @@ def run_beamlets(request: BeamletsRequest, progress: Progress) -> Influence:
             settings = replace(case.prescription.engine, **request.given)
         except ValueError as error:
             raise InputError(str(error)) from error
+        if (chosen := with_beams(settings, patient, folder)) is None:
+            raise InputError(
+                f"{folder}: there are no beams. Give --target and --gantry, or --from-plan, or "
+                f"list [[beams]] in {PRESCRIPTION}."
+            )
+        fits = chosen.from_plan and not chosen.beam_model and are_photons(chosen)
+        doses = load_references(patient, (), warn, lenient=True) if fits else []
 
     with Workers(request.threads) as workers:
         with progress.stage("beamlets", "Calculating the beamlets") as advance:
-            beamlets = calculate_beamlets(case, settings, Reading(workers, warn, advance))
+            reading = Reading(workers, warn, advance)
+            beamlets = as_matrix(_calculated(case, chosen, doses, reading), reading)
 
         with (
             progress.stage("export", "Writing the beamlets"),
@@ -51,34 +64,76 @@ def run_beamlets(request: BeamletsRequest, progress: Progress) -> Influence:
 
 
 def find_beamlets(
-    request: PlanRequest, case: Case, workers: Workers, progress: Progress
+    request: PlanRequest, inputs: Inputs, workers: Workers, progress: Progress
 ) -> Influence:
-    """Those named or stored or, failing that, those of the prescription's beams."""
-    engine, source = case.prescription.engine, request.beamlets or request.patient_dir / BEAMLETS
-    calculate = engine.beams and request.beamlets is None and not has_beamlets(request.patient_dir)
-    ct = case.patient.ct
-    title = "Calculating the beamlets" if calculate else "Reading the beamlets"
-    with progress.stage("beamlets", title) as advance:
-        reading = Reading(workers, progress.warn, advance, ct.grid if ct else None)
-        if calculate:
-            settings = replace(engine, scenarios=engine.scenarios or request.options.robust)
-            beamlets = calculate_beamlets(case, settings, reading)
+    """Those named or stored or, failing that, those that we calculate for the beams."""
+    case, warn, ct = inputs.case, progress.warn, inputs.case.patient.ct
+    engine, source = (
+        request.engine(case.prescription),
+        request.beamlets or request.patient_dir / BEAMLETS,
+    )
+    stored = request.beamlets is not None or has_beamlets(request.patient_dir)
+    settings = None if stored else with_beams(engine, case.patient, request.patient_dir)
+    if settings and request.delivery is None and are_photons(settings):
+        warn(
+            "This plan is ideal fluence, which no machine delivers, and which favours it over a "
+            "clinic's plan. This release has no other kind; --delivery fluence says that you know."
+        )
+    with progress.stage(
+        "beamlets", f"{'Calculating' if settings else 'Reading'} the beamlets"
+    ) as advance:
+        reading = Reading(workers, warn, advance, ct.grid if ct else None)
+        if settings:
+            settings = replace(settings, scenarios=settings.scenarios or request.options.robust)
+            beamlets = _calculated(case, settings, inputs.references, reading)
         else:
             beamlets = (
                 load_beamlets(source, reading) if isinstance(source, Path) else source(reading)
             )
-            _warn_of_unused_beams(engine.beams, beamlets, progress.warn)
+            beamlets = _as_the_patient_lies(beamlets, ct.patient_position if ct else "")
+            _warn_of_unused_beams(engine.beams, beamlets, warn)
+            for unused in filter(None, (request.from_plan, request.beam_model)):
+                warn(
+                    f"{unused} was not used, because there are beamlets in "
+                    f"{Path(beamlets.source).name}."
+                )
+    if request.delivery and beamlets.radiations - {"photons"}:
+        raise InputError(
+            f"{beamlets.source}: these are not photons, which --delivery is for. Leave it out."
+        )
     case.patient.require_same_frame(beamlets.source, beamlets.frame_uid)
-    position, spots = ct.patient_position if ct else "", beamlets.spots
+    return with_rbe(beamlets, case.prescription, warn)
+
+
+def _calculated(
+    case: Case, settings: EngineSettings, doses: Sequence[CourseDose], reading: Reading
+) -> Influence:
+    own = []
+    if settings.from_plan and not settings.beam_model and are_photons(settings):
+        own = own_doses(settings.from_plan, doses, case.patient, reading.warn)
+    return calculate_beamlets(case, settings, reading, next(iter(own), None))
+
+
+def _as_the_patient_lies(beamlets: Influence, position: str) -> Influence:
+    """matRad's angles are those for head first, supine, however the patient lies."""
+    spots = beamlets.spots
     if (
-        spots
-        and not beamlets.given_plan
-        and spots.patient_position != position
-        and position in POSITIONS
+        not spots
+        or beamlets.given_plan
+        or position not in POSITIONS
+        or position == spots.patient_position
     ):
-        # matRad's angles are those for head first, supine, however the patient lies.
-        beamlets = replace(beamlets, spots=as_positioned(spots, position))
-    return with_rbe(beamlets, case.prescription, progress.warn)
+        return beamlets
+    return replace(beamlets, spots=as_positioned(spots, position))
+
+
+def _beams_prescription(request: BeamletsRequest, patient: Anatomy) -> Prescription:
+    """Beams from the command line take nothing from it, but a photon plan needs its targets."""
+    path, plan = usual_prescription(request.patient_dir), request.given.get("from_plan")
+    alone = request.given.get("beams") or (plan and not are_photons(EngineSettings(from_plan=plan)))
+    if alone or not file_exists(path):
+        return Prescription(str(patient.structure_set.path), ())
+    return read_prescription(path)
 
 
 def _earlier_beamlets(out: Path) -> set[str]:
@@ -92,23 +147,17 @@ def _earlier_beamlets(out: Path) -> set[str]:
     return earlier
 
 
-def _beams_prescription(request: BeamletsRequest, patient: Anatomy) -> Prescription:
-    """Beams from the command line take nothing from the folder's prescription."""
-    if request.given.get("beams") or request.given.get("from_plan"):
-        return Prescription(str(patient.structure_set.path), ())
-    path = usual_prescription(request.patient_dir)
-    if file_exists(path) and (prescription := read_prescription(path)).engine.beams:
-        return prescription
-    raise InputError(
-        f"{request.patient_dir}: there are no beams. Give --target and --gantry, or --from-plan, "
-        f"or list [[beams]] in {PRESCRIPTION}."
-    )
-
-
 def _warn_of_unused_beams(listed: Sequence[BeamChoice], beamlets: Influence, warn: Warn) -> None:
     wanted = sorted((beam.gantry_deg % 360, beam.couch_deg % 360) for beam in listed)
     beams = beamlets.spots.beams if beamlets.spots else ()
-    if wanted and wanted != sorted((beam.gantry_deg, beam.couch_deg) for beam in beams):
+    stored_arcs = (
+        any(beam.arc_deg for beam in listed) and len(beams) > len(listed) and beamlets.frame_uid
+    )
+    if (
+        wanted
+        and not stored_arcs
+        and wanted != sorted((beam.gantry_deg, beam.couch_deg) for beam in beams)
+    ):
         warn(
             f"The prescription's [[beams]] were not used, because there are beamlets in "
             f"{Path(beamlets.source).name}. Move those away to have new ones calculated."

@@ -1,19 +1,35 @@
 """Reading and checking all that is quick to read, before any long work."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from dicom_io import BEAMLETS, InputError, Warn, explain_bare_names, file_exists, find_dicom
+from dicom_io import (
+    BEAM_MODEL,
+    BEAMLETS,
+    InputError,
+    Warn,
+    explain_bare_names,
+    file_exists,
+    find_dicom,
+)
 from pipeline.core import CourseDose, Prescription, Workers
 from pipeline.evaluation import Assessor, goals_from_reference
 from pipeline.export import check_writable, clear_leftovers
-from pipeline.prescription import prescription_from, read_prescription, usual_prescription
+from pipeline.prescription import (
+    PRESCRIPTION,
+    prescription_from,
+    read_prescription,
+    usual_prescription,
+)
 from pipeline.structures import Case, read_anatomy, resolve_names
+from pipeline.workflows.beams import own_doses
 from pipeline.workflows.references.load import load_references
 from pipeline.workflows.references.total import against_prescription
-from pipeline.workflows.request import PlanRequest, Request
+from pipeline.workflows.request import EngineRequest, PlanRequest, Request
+
+_NO_PRESCRIPTION = "none"
 
 
 @dataclass(frozen=True)
@@ -50,7 +66,11 @@ def read_inputs(
     """`outputs` are the names that the run will write."""
     folder, named = request.patient_dir, request.named_paths
     clear_leftovers(folder, folder / BEAMLETS, request.out_dir)
-    inventory = find_dicom(folder, [path for path in named if path not in request.references], warn)
+    engine = [request.from_plan, request.beam_model] if isinstance(request, EngineRequest) else []
+    explain_bare_names(folder, engine)
+    inventory = find_dicom(
+        folder, [p for p in named if p not in (*request.references, *engine)], warn
+    )
     patient = read_anatomy(folder, inventory, warn, request.structures, request.ct_series_uid)
     beamlets = request.beamlets if isinstance(request, PlanRequest) else None
     explain_bare_names(folder, [request.prescription, *request.references, beamlets])
@@ -61,7 +81,10 @@ def read_inputs(
     for note in prescription.notes:
         warn(note)
     paths = [*patient.paths, *named, Path(prescription.source)]
-    check_writable(request.out_dir, outputs, paths)
+    paths += filter(None, [prescription.engine.beam_model, prescription.engine.ct_curve])
+    # An earlier run's beam model may well be this run's, and then stays as it is.
+    model = (request.out_dir / BEAM_MODEL).resolve()
+    check_writable(request.out_dir, outputs, [path for path in paths if path.resolve() != model])
     references = load_references(
         patient,
         request.references,
@@ -89,6 +112,13 @@ def _check_against_prescription(reference: CourseDose, case: Case, warn: Warn) -
         )
 
 
+def with_source_of_goals(request: PlanRequest) -> PlanRequest:
+    """With no prescription, the goals come from the reference dose."""
+    if request.prescription is None and not file_exists(usual_prescription(request.patient_dir)):
+        return replace(request, goals_from_reference=True)
+    return request
+
+
 def read_plan_inputs(
     request: PlanRequest, outputs: Collection[str], workers: Workers, warn: Warn
 ) -> Inputs:
@@ -96,14 +126,32 @@ def read_plan_inputs(
     inputs = read_inputs(request, outputs, warn, needs_goals=not derive, needs_dose=derive)
     case, references = inputs.case, inputs.references
     if derive:
+        if not references and case.prescription.source == _NO_PRESCRIPTION:
+            raise InputError(
+                f"{request.patient_dir / PRESCRIPTION}: cannot read the prescription (there is no "
+                "such file), and there is no reference dose to take goals from. `inspect` prints "
+                "one to start from."
+            )
         if not references:
             raise InputError(
                 f"{request.patient_dir}: there is no reference dose to take goals from. Export an "
                 "RTDOSE into this folder, or name one with --reference."
             )
+        own = (
+            own_doses(request.from_plan, references, case.patient, warn)
+            if request.from_plan
+            else []
+        )
+        model = (own or references)[0]
         if len(references) > 1:
-            warn(f"The goals come from the first of several references, {references[0].label}.")
-        derived = goals_from_reference(references[0], Assessor(case, workers, warn))
+            which = "the plan's own dose" if own else "the first of several references"
+            warn(f"The goals come from {which}, {model.label}.")
+        elif case.prescription.source == _NO_PRESCRIPTION:
+            warn(
+                "There is no prescription, so the goals come from the reference dose, "
+                f"{model.label}."
+            )
+        derived = goals_from_reference(model, Assessor(case, workers, warn))
         derived.require_goals()
         case = resolve_names(case.patient, derived, warn, case.named)
     if request.equal_coverage:
@@ -118,4 +166,4 @@ def _prescription(request: Request, needs_goals: bool) -> Prescription:
     path = given or usual_prescription(request.patient_dir)
     if given or needs_goals or file_exists(path):
         return read_prescription(path)
-    return Prescription("none", ())
+    return Prescription(_NO_PRESCRIPTION, ())

@@ -4,12 +4,23 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from dicom_io import BEAMLETS, InputError, explain_bare_names, file_exists, find_dicom
+from dicom_io import (
+    BEAMLETS,
+    InputError,
+    Warn,
+    explain_bare_names,
+    file_exists,
+    find_dicom,
+    read_ion_plan,
+    read_photon_plan,
+)
 from pipeline.beamlets import has_beamlets, load_beamlets
-from pipeline.core import Progress, Reading, Workers
+from pipeline.core import EngineSettings, Progress, Reading, Workers
+from pipeline.engines import are_photons, describe_beams
 from pipeline.evaluation import uncovered_warning
 from pipeline.prescription import read_prescription, usual_prescription, word_goal
 from pipeline.structures import Anatomy, Case, rasterize, read_anatomy, resolve_names
+from pipeline.workflows.beams import only_plan
 from pipeline.workflows.listing import list_choices, list_doses
 from pipeline.workflows.starter import starter_prescription
 
@@ -67,10 +78,10 @@ def _anatomy(patient: Anatomy) -> Iterator[str]:
 
 def _beamlets(folder: Path, named: Path | None, patient: Anatomy | None, progress: Progress) -> str:
     path, ct = named or usual_prescription(folder), patient.ct if patient else None
-    if not has_beamlets(folder) and file_exists(path):
-        with suppress(InputError):  # the prescription's own line reports that
-            if listed := read_prescription(path).engine.beams:
-                return f"Beamlets: none stored; a run calculates them for its {len(listed)} beams"
+    if not has_beamlets(folder) and (
+        line := _beams_to_calculate(folder, path, patient, progress.warn)
+    ):
+        return line
     with Workers() as workers, progress.stage("beamlets", "Reading the beamlets") as advance:
         reading = Reading(workers, progress.warn, advance, ct.grid if ct else None)
         influence = load_beamlets(folder / BEAMLETS, reading)
@@ -88,10 +99,32 @@ def _beamlets(folder: Path, named: Path | None, patient: Anatomy | None, progres
     )
 
 
+def _beams_to_calculate(
+    folder: Path, prescription: Path, patient: Anatomy | None, warn: Warn
+) -> str:
+    start = "Beamlets: none stored; a run calculates them for"
+    with suppress(InputError):  # the prescription's own line reports that
+        if listed := read_prescription(prescription).engine.beams:
+            return f"{start} its {len(listed)} beams"
+    if patient is None or (plan := only_plan(patient, folder)) is None:
+        return ""
+    if are_photons(EngineSettings(from_plan=plan)):
+        beams = describe_beams(read_photon_plan(plan, warn).beams)
+    else:
+        beams = (
+            f"{sum(len(layer.metersets) for layer in read_ion_plan(plan, warn).layers):,} proton "
+            "spots"
+        )
+    return f"{start} {plan.name}: {beams}. `dvsf recompute` gives that plan's own dose"
+
+
 def _prescription(
     folder: Path, named: Path | None, patient: Anatomy | None, progress: Progress
 ) -> str:
-    prescription = read_prescription(named or usual_prescription(folder))
+    path = named or usual_prescription(folder)
+    if not named and not file_exists(path) and patient and patient.inventory.doses:
+        return "Prescription: none; a run takes its goals from the reference dose"
+    prescription = read_prescription(path)
     for note in prescription.notes:
         progress.warn(note)
     prescription.require_goals()

@@ -58,7 +58,7 @@ def list_doses(
     if len(inventory.plans) > 1 or len(parts) > 1:
         yield (
             "Every plan's dose is compared. Choose with --reference DOSE, or name doses after "
-            "compare; choose the plan for beamlets with --from-plan RTPLAN."
+            "compare; choose the plan whose beams to use with --from-plan RTPLAN."
         )
 
 

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from dicom_io import BEAMLETS, InputError, results_folder
-from pipeline.core import Influence, Reading
+from pipeline.core import EngineSettings, Influence, Prescription, Reading
 from pipeline.solver import SolverOptions
 
 
@@ -45,11 +45,52 @@ class Request:
 
 
 @dataclass(frozen=True, kw_only=True)
-class PlanRequest(Request):
+class EngineRequest(Request):
+    """For a run that may calculate dose."""
+
+    from_plan: Path | None = None
+    beam_model: Path | None = None
+
+    @property
+    def named_paths(self) -> list[Path]:
+        return [*super().named_paths, *filter(None, (self.from_plan, self.beam_model))]
+
+    def engine(self, prescription: Prescription) -> EngineSettings:
+        """The prescription's settings, under those that were asked for."""
+        stated = prescription.engine
+        return replace(
+            stated, from_plan=self.from_plan, beam_model=self.beam_model or stated.beam_model
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class RecomputeRequest(EngineRequest):
+    fit: str = "all"
+    given: Mapping[str, Any] = field(default_factory=dict)
+    """Further fields of `EngineSettings` that the command line sets."""
+
+    def engine(self, prescription: Prescription) -> EngineSettings:
+        try:
+            return replace(super().engine(prescription), **self.given)
+        except ValueError as error:
+            raise InputError(str(error)) from error
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlanRequest(EngineRequest):
+    delivery: str | None = None
     options: SolverOptions = field(default_factory=SolverOptions)
     beamlets: Path | Callable[[Reading], Influence] | None = None
     goals_from_reference: bool = False
     beam_doses: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.delivery not in (None, "fluence"):
+            raise InputError(
+                f"--delivery {self.delivery} is not in this release, which plans photons as ideal "
+                "fluence only. Give --delivery fluence."
+            )
 
     @property
     def named_paths(self) -> list[Path]:

@@ -2,12 +2,13 @@
 
 import json
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from dicom_io import RECORD, own_files
+from dicom_io import BEAM_MODEL, RECORD, PlanSummary, Warn, own_files
 from pipeline.core import Influence, Progress, Stop, Workers
 from pipeline.evaluation import Findings
 from pipeline.export import (
@@ -17,6 +18,7 @@ from pipeline.export import (
     staged,
     write_dicom,
     write_missed_regions,
+    write_recomputed_dose,
     write_record,
     write_tables,
     write_weights,
@@ -24,13 +26,14 @@ from pipeline.export import (
 from pipeline.prescription import prescription_text
 from pipeline.report import write_report
 from pipeline.workflows.inputs import Inputs
-from pipeline.workflows.request import PlanRequest, Request
+from pipeline.workflows.request import EngineRequest, PlanRequest, RecomputeRequest, Request
 
 REPORT_NAMES = ("report.html", "dvh.csv", "dvh.png", "figures", "tables", RECORD)
 _PLAN_NAMES = ("rtdose.dcm", "rtplan.dcm", "rtstruct.dcm", "weights.csv", *REPORT_NAMES)
+RECOMPUTED_NAMES = ("rtdose.dcm", BEAM_MODEL, *REPORT_NAMES)
 _BEAM_DOSES = tuple(f"rtdose_beam{number}.dcm" for number in range(1, 361))
 _DERIVED_GOALS = "prescription_from_reference.toml"
-_STOPPED = "stopped"
+_STOPPED, _RECOMPUTED = "stopped", "recomputed"
 _PLAN_COPIES = {"report.html": "plan_report.html", RECORD: "plan_result.json"}
 
 
@@ -63,10 +66,7 @@ def write_plan_results(
         warn(f"This plan was stopped, so it is in {_STOPPED}/, and the finished results stay.")
         request = replace(request, out=request.out_dir / _STOPPED)
         check_writable(request.out_dir, plan_names(request), inputs.paths)
-    # The derived prescription is there to be edited, and an earlier result may be today's input.
-    out, kept = request.out_dir, {path.resolve() for path in inputs.paths}
-    outdated = [n for n in own_files(out) - {_DERIVED_GOALS} if (out / n).resolve() not in kept]
-    with staged(out, outdated) as folder:
+    with _replacing(request, inputs, beamlets.beam_model) as (folder, staying):
         with progress.stage("export", "Writing the DICOM files"):
             write_dicom(folder, patient, findings, beamlets, workers, request.beam_doses, warn)
             write_missed_regions(folder, patient, findings, warn)
@@ -83,7 +83,45 @@ def write_plan_results(
                 "options": asdict(request.options) | more_options,
                 "inputs": {"beamlets": beamlets_identity(beamlets)},
             }
-        return _write_findings(folder, request, inputs, findings, progress, more)
+        return _write_findings(folder, request, inputs, findings, progress, more, staying)
+
+
+def beside_a_plan(request: RecomputeRequest, warn: Warn) -> RecomputeRequest:
+    """A recomputed dose never takes the place of a plan's."""
+    if "weights.csv" not in own_files(request.out_dir):
+        return request
+    warn(f"The results folder holds a plan, so this goes into {_RECOMPUTED}/ there.")
+    return replace(request, out=request.out_dir / _RECOMPUTED)
+
+
+def write_recomputed(
+    request: RecomputeRequest,
+    inputs: Inputs,
+    findings: Findings,
+    plan: PlanSummary,
+    beam_model: str,
+    progress: Progress,
+) -> Outcome:
+    with _replacing(request, inputs, beam_model) as (folder, staying):
+        with progress.stage("export", "Writing the DICOM files"):
+            write_recomputed_dose(folder, inputs.case.patient, findings, plan)
+        more: dict[str, Any] = {"options": {"fit": request.fit}, "inputs": {"plan_uid": plan.uid}}
+        return _write_findings(folder, request, inputs, findings, progress, more, staying)
+
+
+@contextmanager
+def _replacing(
+    request: EngineRequest, inputs: Inputs, beam_model: str
+) -> Iterator[tuple[Path, list[str]]]:
+    """A folder for all that replaces the earlier results, and the names that stay beside it."""
+    # The derived prescription is there to be edited, and an earlier result may be today's input.
+    out, kept = request.out_dir, {path.resolve() for path in inputs.paths}
+    outdated = [n for n in own_files(out) - {_DERIVED_GOALS} if (out / n).resolve() not in kept]
+    is_input = (out / BEAM_MODEL).resolve() in kept
+    with staged(out, outdated) as folder:
+        if beam_model and not is_input:
+            (folder / BEAM_MODEL).write_text(beam_model, encoding="utf-8", errors="replace")
+        yield folder, [BEAM_MODEL] * (is_input and BEAM_MODEL in own_files(out))
 
 
 def _holds_finished_work(out: Path) -> bool:

@@ -41,7 +41,10 @@ def test_the_public_names():
 
 @pytest.mark.parametrize("name", SIGNATURES)
 def test_signatures(name):
-    parameters = inspect.signature(getattr(pipeline, name)).parameters.values()
+    parameters = list(inspect.signature(getattr(pipeline, name)).parameters.values())
+    while parameters[-1].name in ("from_plan", "beam_model", "delivery"):  # optional, and newer
+        added = parameters.pop()
+        assert (added.kind, added.default) == (added.KEYWORD_ONLY, None)
     bare = inspect.Signature([each.replace(annotation=each.empty) for each in parameters])
     assert str(bare) == SIGNATURES[name]
 

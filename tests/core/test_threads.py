@@ -17,7 +17,7 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
         (folder / "__pycache__").touch()
     nowhere = str(tmp_path / "__pycache__" / "home")
     environment = os.environ | dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), nowhere)
-    script = "from pipeline.structures import locate; print(locate(1.25, 4))"
+    script = "from pipeline.structures.points import locate; print(locate(1.25, 4))"
     command = [sys.executable, "-c", script]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert (done.stdout, done.stderr) == ("(1, 0.25)\n", "")

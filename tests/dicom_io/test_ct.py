@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from pydicom.uid import RLELossless
 
-from dicom_io import Grid, InputError, is_dicom, read_ct_volume, scan
-from dicom_io.reading.ct import select_ct
+from dicom_io import Grid, InputError, is_dicom, scan
+from dicom_io.reading.ct import read_ct_volume, select_ct
 from dicom_io.reading.structure_set import read_structure_set
 from tests import dicom_files as files
 

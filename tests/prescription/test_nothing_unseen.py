@@ -13,7 +13,8 @@ from openpyxl.styles import Font
 import pipeline
 from dicom_io import InputError
 from pipeline.__main__ import main
-from pipeline.engines.protons.model import read_ct_curve, read_model
+from pipeline.engines.protons.model import read_model
+from pipeline.engines.tables import read_ct_curve
 from pipeline.prescription import prescription_from, read_prescription
 from pipeline.structures.hints import hint
 from tests import dicom_files

@@ -77,7 +77,7 @@ def test_scenarios_move_the_dose_against_the_patient_and_along_the_beam(uncertai
     spot = np.flatnonzero(central)[3]
 
     def centre_mm(matrix):
-        dose_gy = dense(replace(influence, matrix=matrix))[spot]
+        dose_gy = dense(replace(influence, operator=matrix))[spot]
         profiles = dose_gy.sum(axis=(0, 1)), dose_gy.sum(axis=(0, 2))
         return np.array(
             [np.average(influence.grid.centres_mm(a), weights=profiles[a]) for a in (0, 1)]

@@ -14,10 +14,10 @@ from dicom_io import (
     Roi,
     Study,
     find_dicom,
-    read_ct_volume,
     write_ct,
     write_structure_set,
 )
+from dicom_io.reading.ct import read_ct_volume
 from dicom_io.reading.structure_set import read_structure_set
 from pipeline.__main__ import main
 from pipeline.core import Matrix, Progress

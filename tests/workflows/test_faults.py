@@ -18,7 +18,8 @@ from pydicom.dataelem import RawDataElement
 from pydicom.pixels import get_decoder
 from pydicom.tag import Tag
 
-from dicom_io import InputError, find_dicom, read_ct_volume, read_dose_file
+from dicom_io import InputError, find_dicom, read_dose_file
+from dicom_io.reading.ct import read_ct_volume
 from dicom_io.reading.file import read_whole
 from dicom_io.reading.pixels import read_pixels
 from pipeline.core import Prescription, Workers

@@ -63,14 +63,16 @@ def _located(shared: PlanRequest, folder: Path) -> PlanRequest:
             return None
         return path.absolute() if path.exists() and not (folder / path).exists() else folder / path
 
-    prescription = shared.prescription
-    is_shared = isinstance(prescription, Path) and prescription.exists()
+    def common(path: Any) -> Any:
+        """The other way round, for what a study usually shares."""
+        return path.absolute() if isinstance(path, Path) and path.exists() else own(path)
+
     return replace(
         shared,
         patient_dir=folder,
-        prescription=prescription.absolute()
-        if isinstance(prescription, Path) and is_shared
-        else own(prescription),
+        prescription=common(shared.prescription),
+        beam_model=common(shared.beam_model),
+        from_plan=own(shared.from_plan),
         beamlets=own(shared.beamlets),
         structures=own(shared.structures),
         references=tuple(map(own, shared.references)),

@@ -46,7 +46,7 @@ def _write(folder: Path, progress: Progress, workers: Workers) -> None:
     with progress.stage("beamlets", "Calculating the beamlets") as advance:
         reading = Reading(workers, warn, advance)
         influence = calculate_beamlets(case, prescription.engine, reading)
-        influence = replace(influence, matrix=compact(influence.matrix))
+        influence = replace(influence, operator=compact(influence.matrix))
 
     with progress.stage("export", "Writing the beamlets"):
         (folder / BEAMLETS).mkdir()

@@ -81,6 +81,7 @@ def total(
         notes=tuple(dict.fromkeys([*notes, *course.notes, *gaps])),
         stored=stored,
         fractions=planned or _times(course.first, plan, fractions),
+        plan_uids=course.first.plan_uids,
         uids=tuple(file.uid for file in files),
     )
 

@@ -1,0 +1,170 @@
+"""From a patient and photon beams to the operator that a plan is solved on."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+
+from dicom_io import InputError, PhotonBeam, Warn, require_memory
+from pipeline.core import (
+    BeamChoice,
+    CourseDose,
+    EngineSettings,
+    Influence,
+    Reading,
+    Spots,
+    as_positioned,
+)
+from pipeline.engines.photons.fields import (
+    Aim,
+    aims_of_choices,
+    aims_of_plan,
+    distinct,
+    open_pixels,
+)
+from pipeline.engines.photons.kernel import kernel_of
+from pipeline.engines.photons.machine import (
+    fitted_model,
+    fitted_words,
+    given_model,
+    mlc_of,
+    read_beams,
+)
+from pipeline.engines.photons.model import PhotonModel, generic_model, known_mlcs, model_text
+from pipeline.engines.photons.operator import Field, FluenceOperator
+from pipeline.engines.photons.plane import Spreader
+from pipeline.engines.photons.tissue import (
+    LIMITS,
+    dose_grid,
+    dosed_voxels,
+    photon_media,
+    warn_of_lung,
+    warn_of_open_ends,
+)
+from pipeline.engines.photons.tracing import Tracer
+from pipeline.engines.targets import points_in, position_of, with_targets
+from pipeline.structures import Case
+
+KIND = "photon pencil beams"
+_UNIT = "A weight of 1 is one MU through that pixel, over the whole course."
+
+
+def photon_beamlets(
+    case: Case, settings: EngineSettings, own_dose: CourseDose | None, reading: Reading
+) -> Influence:
+    """`own_dose` is that of `settings.from_plan`, to fit the model to if none is given."""
+    patient, source, notes = case.patient, str(case.patient.structure_set.path), [LIMITS, _UNIT]
+
+    def warn(message: str) -> None:  # a stored folder must still say this when it is planned on
+        reading.warn(message)
+        notes.append(message)
+
+    if settings.scenarios:
+        raise InputError(
+            f"{case.prescription.source}: scenarios are calculated for protons only. Leave out "
+            "--robust and the scenarios, and give photons a PTV."
+        )
+    beams = read_beams(settings.from_plan, patient, warn)[1] if settings.from_plan else []
+    choices, targets = with_targets(case, [BeamChoice(0)] if beams else settings.beams)
+    model, mlc = _model_and_mlc(case, settings, [each.beam for each in beams], warn)
+    media = photon_media(
+        patient, settings, [each.beam.bolus_rois for each in beams] or [None], warn
+    )
+    medium, tracers = next(iter(media.values())), {key: Tracer(each) for key, each in media.items()}
+    filled = {each: points_in(each, medium, source) for each in dict.fromkeys(chain(*targets))}
+    points_mm = [np.concatenate([filled[each] for each in own]) for own in targets]
+    aims = distinct(
+        aims_of_plan(beams, points_mm[0])
+        if beams
+        else aims_of_choices(choices, points_mm, mlc, position_of(patient, warn))
+    )
+    warn_of_lung(patient, medium, list(filled), warn)
+    warn_of_open_ends(medium, (aim.direction for aim in aims), warn)
+    if beams and own_dose is not None and not settings.beam_model:
+        model = fitted_model(beams, media, tracers, own_dose, False, replace(reading, warn=warn))
+        notes.append(f"Fitted to the dose of {own_dose.label}: {', '.join(fitted_words(model))}.")
+    grid = dose_grid(patient, medium, settings)
+    require_memory(source, 40 * grid.voxel_count)
+    voxels, voxels_xyz_mm = dosed_voxels(media, grid)
+    require_memory(source, 8 * len(voxels) * len(aims))
+
+    def field_of(aim: Aim) -> Field | None:
+        if (opened := open_pixels(aim)) is None:
+            return None
+        (plane, pixels), energy = opened, model.of(aim.energy)
+        profile = energy.off_axis_at(plane.radii_mm.reshape(-1)[pixels]).astype(np.float32)
+        places = tracers[aim.boluses].places(aim.direction, plane, voxels_xyz_mm)
+        return Field(plane, Spreader(plane, kernels[aim.energy]), pixels, profile, places)
+
+    kernels, fields = {aim.energy: kernel_of(model.of(aim.energy)) for aim in aims}, []
+    for field in reading.workers.map(field_of, aims):
+        fields.append(field)
+        reading.advance(len(fields), len(aims))
+    used = [(aim, field) for aim, field in zip(aims, fields, strict=True) if field is not None]
+    if not used:
+        raise InputError(
+            f"{source}: the target is outside every field. Check the isocentre, and the target."
+        )
+    if len(used) < len(aims):
+        warn(
+            f"{len(aims) - len(used)} of {len(aims)} directions were left out: no target is in "
+            "their field."
+        )
+    curve = settings.ct_curve.name if settings.ct_curve else "generic"
+    notes += [f"Beam model: {model.name}. MLC: {mlc}. CT curve: {curve}.", *medium.notes]
+    return Influence(
+        source="the calculated beamlets",
+        kind=KIND,
+        grid=grid,
+        operator=FluenceOperator([field for _, field in used], voxels, grid.voxel_count),
+        spots=_spots(used),
+        frame_uid=patient.study.frame_uid,
+        notes=tuple(dict.fromkeys(notes)),
+        beam_model=model_text(model),
+    )
+
+
+def _model_and_mlc(
+    case: Case, settings: EngineSettings, stated: Sequence[PhotonBeam], warn: Warn
+) -> tuple[PhotonModel, str]:
+    energies = {beam.energy for beam in stated} or {
+        (b.energy_mv or 0.0, b.flattened) for b in settings.beams
+    }
+    mlc = mlc_of(stated) if stated else settings.mlc
+    if not stated and mlc not in (None, *known_mlcs()):
+        raise InputError(
+            f'{case.prescription.source}: the MLC "{mlc}" is unknown. Give one of '
+            f"{', '.join(known_mlcs())}."
+        )
+    if not settings.beam_model:
+        mlc = mlc or known_mlcs()[0]
+        return generic_model(energies, mlc), mlc
+    model = given_model(settings.beam_model, energies, mlc, warn)
+    return model, mlc or (model.mlc if model.mlc in known_mlcs() else known_mlcs()[0])
+
+
+def _spots(used: Sequence[tuple[Aim, Field]]) -> Spots:
+    """By the angles for the first field's patient position."""
+    position, parts = used[0][0].direction.patient_position, []
+    for aim, field in used:
+        rows, columns = np.unravel_index(field.pixels, field.plane.radii_mm.shape)
+        centres_mm = np.column_stack(
+            [field.plane.x.centres_mm[columns], field.plane.y.centres_mm[rows]]
+        )
+        count, direction = len(rows), aim.direction
+        own = Spots(
+            (direction.beam,),
+            np.zeros(count, np.int64),
+            np.full(count, float(aim.energy[0])),
+            (centres_mm @ direction.turn).round(6) + 0.0,
+            direction.patient_position,
+        )
+        parts.append(own if own.patient_position == position else as_positioned(own, position))
+    return Spots(
+        tuple(part.beams[0] for part in parts),
+        np.repeat(np.arange(len(parts)), [len(part.energy_mev) for part in parts]),
+        np.concatenate([part.energy_mev for part in parts]),
+        np.concatenate([part.position_xy_mm for part in parts]),
+        position,
+    )

@@ -1,0 +1,149 @@
+"""Which beam model a run uses: the one given, one fitted to the clinic's dose, or the generic."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy.ndimage import minimum_filter
+
+from dicom_io import InputError, PhotonBeam, Warn, read_photon_plan
+from pipeline.core import POSITIONS, CourseDose, Reading
+from pipeline.engines.photons.apertures import Apertures
+from pipeline.engines.photons.delivery import Delivery, Tracers
+from pipeline.engines.photons.fit import SCALE, all_keys, fit_model
+from pipeline.engines.photons.model import (
+    Energy,
+    PhotonModel,
+    energy_name,
+    generic_model,
+    mlc_name,
+    read_photon_model,
+)
+from pipeline.engines.photons.tissue import LIGHT, Media, centres_mm
+from pipeline.structures import Anatomy
+
+_FIT_POINTS, _FEWEST_POINTS, _FIT_ABOVE = 10_000, 200, 0.1
+_GOOD_FIT_PERCENT = 90.0
+# Clinics calibrate 1 cGy per MU anywhere from the maximum to 100 mm deep.
+_USUAL_GY_PER_MU = 0.0055, 0.0125
+_WORDS = {
+    "gy_per_mu": "Gy per MU",
+    "tpr_20_10": "beam quality",
+    "source_sigma_mm": "source size",
+    "head_scatter": "head scatter",
+    "electrons": "electron contamination",
+    "off_axis": "off-axis profile",
+    "transmission": "leaf transmission",
+    "leaf_offset_mm": "leaf-end offset",
+    "tongue_mm": "tongue and groove",
+}
+
+
+def read_beams(path: Path, patient: Anatomy, warn: Warn) -> tuple[str, list[Apertures]]:
+    """The plan's label, and its beams as this patient lies for them."""
+    plan = read_photon_plan(path, warn)
+    patient.require_same_frame(str(path), plan.frame_uid)
+    beams = []
+    for beam in plan.beams:
+        position = beam.patient_position or (patient.ct.patient_position if patient.ct else "")
+        if position not in POSITIONS:
+            raise InputError(
+                f'{path}: the patient position is "{position}". Export it with HFS, FFP or the '
+                "like."
+            )
+        if abs(beam.source_mm - 1000) > 10:
+            warn(
+                f"{path}: its source is {beam.source_mm:g} mm from the isocentre, so this is no "
+                "usual linac. The model knows nothing of its head, or of a magnetic field."
+            )
+        beams.append(Apertures(beam, position))
+    return plan.label, beams
+
+
+def mlc_of(beams: Sequence[PhotonBeam]) -> str:
+    """That of the beam with the most MU, of those that have one."""
+    main = max(beams, key=lambda beam: (bool(beam.mlcs), beam.mu * beam.fractions))
+    return mlc_name([mlc.boundaries_mm for mlc in main.mlcs])
+
+
+def given_model(
+    path: Path, energies: Collection[Energy], mlc: str | None, warn: Warn
+) -> PhotonModel:
+    """As it is: nothing is fitted or rescaled."""
+    model = read_photon_model(path, warn)
+    for energy in sorted(energies):
+        if (own := (model.of(energy).mv, model.of(energy).flattened)) != energy:
+            warn(
+                f"{path}: this beam model has no {energy_name(energy)}, so its {energy_name(own)} "
+                "was used for those beams, whose dose is then wrong. Fit a model to a plan of that "
+                "energy."
+            )
+    if mlc not in (None, "none", model.mlc):
+        warn(
+            f"{path}: this beam model is for another MLC ({model.mlc}) than these beams have "
+            f"({mlc}). Fit a model to a plan of their own machine."
+        )
+    _warn_if_poor(model, str(path), warn)
+    return model
+
+
+def fitted_model(
+    beams: Sequence[Apertures],
+    media: Media,
+    tracers: Tracers,
+    dose: CourseDose,
+    scale_only: bool,
+    reading: Reading,
+) -> PhotonModel:
+    stated = [each.beam for each in beams]
+    generic, source = (
+        generic_model((beam.energy for beam in stated), mlc_of(stated)),
+        str(dose.paths[0]),
+    )
+    medium, highest_gy = next(iter(media.values())), float(dose.dose_gy.max())
+    # Not at the skin, where a planning system's own voxels are part air.
+    deep = minimum_filter(medium.on_grid(medium.inside, dose.grid), 3, mode="nearest")
+    deep &= medium.on_grid(medium.density, dose.grid) > LIGHT  # where a pencil beam is wrong anyway
+    voxels = np.flatnonzero(deep & (dose.dose_gy > _FIT_ABOVE * highest_gy)).astype(np.int32)
+    if len(voxels) < _FEWEST_POINTS:
+        raise InputError(
+            f"{source}: too little of this dose lies inside the body to fit a beam model to. "
+            "Give one with --beam-model, or use the generic one with --fit none."
+        )
+    voxels = np.sort(np.random.default_rng(0).permutation(voxels)[:_FIT_POINTS])
+    delivery = Delivery(
+        beams, tracers, centres_mm(voxels, dose.grid), reading.workers, repeated=True
+    )
+    keys = [SCALE] if scale_only else all_keys(any(beam.mlcs for beam in stated))
+    wanted_gy = dose.dose_gy.reshape(-1)[voxels]
+    model = fit_model(generic, keys, delivery.dose_gy, wanted_gy, highest_gy, reading.advance)
+    _warn_if_poor(model, source, reading.warn)
+    if not medium.from_ct:
+        reading.warn(
+            f"{source}: the beam model was fitted with the patient as water, so it also makes up "
+            "for lung and bone. Unless this is a phantom, fit one to an export with a CT for other "
+            "patients."
+        )
+    machines = ", ".join(sorted({beam.machine for beam in stated} - {""}))
+    return replace(model, name=machines or "fitted")
+
+
+def fitted_words(model: PhotonModel) -> list[str]:
+    return [_WORDS.get(key, key) for key in model.fitted]
+
+
+def _warn_if_poor(model: PhotonModel, source: str, warn: Warn) -> None:
+    if model.within_3_percent is not None and model.within_3_percent < _GOOD_FIT_PERCENT:
+        warn(
+            f"{source}: the beam model's fit is poor: only {model.within_3_percent:g}% of the "
+            "points came within 3%. Check that the dose is the plan's own and whole, and trust no "
+            "comparison that rests on this model."
+        )
+    for each in model.energies if model.fitted else ():
+        if not _USUAL_GY_PER_MU[0] <= each.gy_per_mu <= _USUAL_GY_PER_MU[1]:
+            warn(
+                f"{source}: the fit gives {100 * each.gy_per_mu:.3g} cGy per MU at "
+                f"{energy_name((each.mv, each.flattened))}, where linacs give about 0.8. Check "
+                "that the dose is of all the plan's fractions, and in Gy."
+            )

@@ -1,0 +1,137 @@
+"""Dose from the fluence of each field, as a `DoseOperator` that is never multiplied out."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pipeline.core import Workers
+from pipeline.engines.photons.kernel import DEPTH_ROWS, DISTANCE_COLUMNS, FARTHEST, NEAREST, TERMS
+from pipeline.engines.photons.lookup import gather, scatter
+from pipeline.engines.photons.plane import Plane, Spreader
+
+# The table's row whose spread stands for all in the diagonal: 100 mm deep, at the isocentre.
+_USUAL_ROW = 14 * DEPTH_ROWS + 724
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """One direction, whose variables are the MU through each of its open pixels."""
+
+    plane: Plane
+    spreader: Spreader
+    pixels: NDArray[np.intp]
+    profile: NDArray[np.float32]
+    """The off-axis factor of each."""
+    places: NDArray[np.uint16]
+
+    def add_dose(self, mu: NDArray, slots: NDArray[np.int32], into: NDArray[np.float32]) -> None:
+        fluence = np.zeros(self.plane.radii_mm.shape, np.float32)
+        fluence.reshape(-1)[self.pixels] = mu * self.profile
+        gather(self.places, slots, self.spreader.maps(fluence), self.spreader.kernel.table, into)
+
+    def gradient(self, slots: NDArray[np.int32], pull: NDArray[np.float32]) -> NDArray[np.float32]:
+        maps = np.zeros(self.plane.map_shape, np.float32)
+        scatter(self.places, slots, maps, self.spreader.kernel.table, pull)
+        return self.spreader.transposed(maps).reshape(-1)[self.pixels] * self.profile
+
+    def diagonal(
+        self, slots: NDArray[np.int32], stiffness: NDArray[np.float32]
+    ) -> NDArray[np.float32]:
+        """Near enough for scaling: a pixel's dose is taken to have one shape at every depth."""
+        table, along_x, along_y = self._squared
+        maps = np.zeros(self.plane.map_shape, np.float32)
+        scatter(self.places, slots, maps, table, stiffness)
+        return (along_y.T @ maps[..., 0] @ along_x).reshape(-1)[self.pixels] * self.profile**2
+
+    @cached_property
+    def _squared(self) -> tuple[NDArray[np.float32], ...]:
+        kernel, sides = self.spreader.kernel, (self.spreader.along_x, self.spreader.along_y)
+        peak_x, peak_y = (each[:, :, each.shape[2] // 2].max(axis=1) for each in sides)
+        shares = kernel.mix @ kernel.table[_USUAL_ROW]
+        peak_gy = shares @ (peak_x * peak_y)
+        along_x, along_y = (
+            np.square(np.tensordot(shares * other, each, 1) / peak_gy)
+            for each, other in zip(sides, (peak_y, peak_x), strict=True)
+        )
+        # The look-up brings one inverse square, and the table the other.
+        distances = np.linspace(NEAREST, FARTHEST, DISTANCE_COLUMNS).repeat(DEPTH_ROWS)
+        table = np.zeros((len(distances), TERMS), np.float32)
+        table[:, 0] = np.square(kernel.table @ (kernel.mix.T @ (peak_x * peak_y)) / distances)
+        return table, along_x, along_y
+
+
+class FluenceOperator:
+    def __init__(
+        self, fields: Sequence[Field], filled_rows: NDArray[np.int32], row_count: int
+    ) -> None:
+        """Each field has a place for each of `filled_rows`."""
+        self.fields, self.filled_rows, self.row_count = fields, filled_rows, row_count
+        self.starts = np.cumsum([0, *(len(field.pixels) for field in fields)])
+        self.column_count = int(self.starts[-1])
+        self._slots = np.full(row_count, -1, np.int32)
+        self._slots[filled_rows] = np.arange(len(filled_rows))
+
+    @property
+    def bounds(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        return np.zeros(self.column_count), np.full(self.column_count, np.inf)
+
+    def on_rows(self, rows: NDArray[np.int32], workers: Workers) -> "_Rows":
+        return _Rows(self, rows, self._slots[rows], workers)
+
+
+class _Rows:
+    """A `RowOperator`. Each thread takes whole fields."""
+
+    def __init__(
+        self,
+        operator: FluenceOperator,
+        rows: NDArray[np.int32],
+        slots: NDArray[np.int32],
+        workers: Workers,
+    ) -> None:
+        self.rows, self._operator, self._workers = rows, operator, workers
+        self._filled, self._empty, self._slots = (
+            rows[slots >= 0],
+            rows[slots < 0],
+            slots[slots >= 0],
+        )
+
+    def dose(self, x: NDArray, into: NDArray) -> None:
+        fields, starts, count = self._operator.fields, self._operator.starts, self._workers.count
+
+        def add_some(part: int) -> NDArray[np.float32]:
+            dose_gy = np.zeros(len(self._slots), np.float32)
+            for at in range(part, len(fields), count):
+                fields[at].add_dose(x[starts[at] : starts[at + 1]], self._slots, dose_gy)
+            return dose_gy
+
+        first, *others = self._workers.each(add_some)
+        for each in others:
+            first += each
+        if x.min() >= 0:  # far outside a field, the four terms can sum to just under 0
+            np.maximum(first, 0, out=first)
+        into[self._filled], into[self._empty] = first, 0
+
+    def gradient(self, pull: NDArray) -> NDArray:
+        """Rows with no pull cost nothing."""
+        return self._by_field(Field.gradient, pull)
+
+    def diagonal(self, stiffness: NDArray) -> NDArray:
+        return self._by_field(Field.diagonal, stiffness)
+
+    def _by_field(self, back: Callable[..., NDArray], by_voxel: NDArray) -> NDArray:
+        amounts = by_voxel[self._filled].astype(np.float32, copy=False)
+        pulling = np.flatnonzero(amounts)
+        slots, amounts = self._slots[pulling], amounts[pulling]
+        fields, starts, count = self._operator.fields, self._operator.starts, self._workers.count
+        found = np.zeros(self._operator.column_count, by_voxel.dtype)
+
+        def fill_some(part: int) -> None:
+            for at in range(part, len(fields), count):
+                found[starts[at] : starts[at + 1]] = back(fields[at], slots, amounts)
+
+        self._workers.each(fill_some)
+        return found
