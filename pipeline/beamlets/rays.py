@@ -8,16 +8,16 @@ from numpy.typing import NDArray
 from dicom_io import Grid
 from pipeline.core import BeamFrame, Matrix, Spots
 
-# Enough for a millimetre, in the median over a beam's spots.
-_ENTRIES_PER_SPOT = 100
+# Of a large matrix, so many entries are looked at, and the highest share of those is used.
+_SAMPLED, _USED_SHARE = 1_500_000, 0.1
 
 
 def dose_centres_mm(matrix: Matrix, grid: Grid) -> NDArray[np.float64]:
     """Each column's centre, by squared dose so that scatter counts little; NaN if it has none."""
-    count = _ENTRIES_PER_SPOT * matrix.column_count
-    entries = np.arange(min(count, len(matrix.values)))
-    if len(matrix.values) > count:
-        entries = np.sort(np.random.default_rng(0).integers(len(matrix.values), size=count))
+    step = len(matrix.values) // _SAMPLED + 1
+    sample = np.ascontiguousarray(matrix.values[::step])
+    least = np.quantile(sample[::16], 1 - _USED_SHARE) if step > 1 else 0
+    entries = step * np.flatnonzero(sample >= least)
     rows = np.searchsorted(matrix.starts, entries, "right") - 1
     columns, weights = matrix.columns[entries], np.square(matrix.values[entries], dtype=np.float64)
     total, z, y, x = (
