@@ -127,16 +127,19 @@ def _search(
     for i in range(len(places)):
         x, y, z = places[i, 0], places[i, 1], places[i, 2]
         best, bounded = min(((_at(values, x, y, z) - doses[i]) / tolerance) ** 2, HIGHEST**2), -1.0
-        slope_x = slope_y = slope_z = 0.0
+        slope_x = slope_y = slope_z = floor = least_dose = 0.0
         for clump in range(1, len(centres)):
             least = squares[starts[clump]]
             if least >= best:
                 break
-            if least > _CLUMP**2 / 2 and least > bounded:
+            if least > bounded and best > _CLUMP**2:  # a short search is not worth it
                 bounded, far = (1.0, 1.0) if least <= 1 else (HIGHEST**2, _RADII[-1])
-                slope_x, slope_y, slope_z = _slopes(
+                slope_x, slope_y, slope_z, low, high = _nearby(
                     values, x, y, z, far * reach_x, far * reach_y, far * reach_z
                 )
+                floor = (0.999 * max(low - doses[i], doses[i] - high, 0.0) / tolerance) ** 2
+            if least + floor >= best:
+                continue
             if bounded > 0:
                 middle = _at(
                     values, x + centres[clump, 0], y + centres[clump, 1], z + centres[clump, 2]
@@ -146,9 +149,9 @@ def _search(
                     + slope_y * spreads[clump, 1]
                     + slope_z * spreads[clump, 2]
                 )
-                least_dose = (max(abs(middle - doses[i]) - 1.001 * room, 0.0) / tolerance) ** 2
-            else:
-                least_dose = 0.0
+                least_dose = max(
+                    (max(abs(middle - doses[i]) - 1.001 * room, 0.0) / tolerance) ** 2, floor
+                )
             for k in range(starts[clump], starts[clump + 1]):
                 if squares[k] + least_dose >= best:
                     break
@@ -185,10 +188,10 @@ def _at(values: NDArray, x: float, y: float, z: float) -> float:
 
 
 @fast_kernel
-def _slopes(
+def _nearby(
     values: NDArray, x: float, y: float, z: float, rx: float, ry: float, rz: float
-) -> tuple[float, float, float]:
-    """The greatest step from voxel to voxel along each axis, within those distances."""
+) -> tuple[float, float, float, float, float]:
+    """Within those distances: the greatest step along each axis, and the range of the values."""
     nz, ny, nx = values.shape
     x1, y1, z1 = (
         min(math.ceil(x + rx), nx - 1),
@@ -196,6 +199,7 @@ def _slopes(
         min(math.ceil(z + rz), nz - 1),
     )
     along_x = along_y = along_z = np.float32(0)
+    low = high = values[z1, y1, x1]
     for k in range(min(max(math.floor(z - rz), 0), z1), z1 + 1):
         for j in range(min(max(math.floor(y - ry), 0), y1), y1 + 1):
             line, next_y, next_z = (
@@ -204,9 +208,10 @@ def _slopes(
                 values[min(k + 1, z1), j],
             )
             for i in range(min(max(math.floor(x - rx), 0), x1), x1 + 1):
+                low, high = min(low, line[i]), max(high, line[i])
                 along_x = max(along_x, abs(line[min(i + 1, x1)] - line[i]))
                 along_y, along_z = (
                     max(along_y, abs(next_y[i] - line[i])),
                     max(along_z, abs(next_z[i] - line[i])),
                 )
-    return float(along_x), float(along_y), float(along_z)
+    return float(along_x), float(along_y), float(along_z), float(low), float(high)
