@@ -1,8 +1,11 @@
 """One command line, from its words to its exit status."""
 
+import atexit
+import gc
 import io
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from pipeline.cli.arguments import parse_arguments
 
@@ -15,9 +18,25 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parse_arguments(sys.argv[1:] if argv is None else argv)
     try:
         # Only now: the stages take a second to import, which --help should not wait for.
-        from pipeline.cli.commands import run_command
+        with _loading(own_process=argv is None):
+            from pipeline.cli.commands import run_command
 
         return run_command(arguments)
     except KeyboardInterrupt:
         print("Aborted. Earlier results are as they were.", file=sys.stderr)
         return _ABORTED
+
+
+@contextmanager
+def _loading(own_process: bool) -> Iterator[None]:
+    """The libraries' objects stay to the end, and searching them for garbage takes a second."""
+    if not own_process:
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+        atexit.register(gc.freeze)
