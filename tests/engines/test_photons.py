@@ -232,6 +232,10 @@ def test_an_arc_turns_the_way_that_it_says(cube, way, last_deg, turned_deg):
     assert np.diff(arc.angles_deg[:, 0]) == [turned_deg]
 
 
+def test_a_static_field_with_a_stray_direction_is_no_arc(cube):
+    assert not cube.read(beam({"GantryRotationDirection": "CW"}, BeamType="STATIC"))[0].is_arc
+
+
 def test_an_arc_is_the_mean_of_its_fields(cube):
     places_mm = [(0, 0, 0), (60, -60, 0), (-60, -60, 10), (0, 70, -20)]
     arc = beam(

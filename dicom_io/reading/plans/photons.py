@@ -123,7 +123,7 @@ def _beam(delivery: Delivery) -> PhotonBeam:
         isocentre_xyz_mm=(x, y, z),
         source_mm=source_mm,
         delivered=np.maximum.accumulate(delivered) / final,
-        angles_deg=_angles_deg(points),
+        angles_deg=_angles_deg(points, beam.code("BeamType") == "STATIC"),
         jaws_mm=jaws_mm,
         mlcs=mlcs,
     )
@@ -144,7 +144,7 @@ def _carried(points: list[Attributes], keyword: str, default: float | None = Non
     return np.array(values)
 
 
-def _angles_deg(points: list[Attributes]) -> Values:
+def _angles_deg(points: list[Attributes], static: bool) -> Values:
     couch_deg = _carried(points, "PatientSupportAngle", 0) + _carried(
         points, "TableTopEccentricAngle", 0
     )
@@ -154,7 +154,7 @@ def _angles_deg(points: list[Attributes]) -> Values:
     turns_deg = (np.diff(angles_deg, axis=0) + 180) % 360 - 180
     turns_deg[np.abs(turns_deg) < _STILL_DEG] = 0
     way = 0
-    for at, point in enumerate(points[:-1]):
+    for at, point in enumerate([] if static and not turns_deg.any() else points[:-1]):
         way = {"CW": 1, "CC": -1, "NONE": 0}.get(point.code("GantryRotationDirection"), way)
         # An arc of two points can go the long way round, or all of it. Among many, a small step
         # backwards is rounding.
