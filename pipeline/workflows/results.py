@@ -2,7 +2,7 @@
 
 import json
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -78,12 +78,15 @@ def write_plan_results(
                 comment = "Goals read off the reference dose. Edit at will."
                 text = prescription_text(inputs.case.prescription, comment)
                 (folder / _DERIVED_GOALS).write_text(text, encoding="utf-8")
-            more_options = {"threads": workers.count, "goals_from_reference": derived}
-            more: dict[str, Any] = {
-                "options": asdict(request.options) | more_options,
-                "inputs": {"beamlets": beamlets_identity(beamlets)},
-            }
-        return _write_findings(folder, request, inputs, findings, progress, more, staying)
+        # Hashing a matrix takes a second, which the report leaves a core free for.
+        hashed = workers.map(lambda each: ("beamlets", beamlets_identity(each)), [beamlets])
+        options = asdict(request.options) | {
+            "threads": workers.count,
+            "goals_from_reference": derived,
+        }
+        return _write_findings(
+            folder, request, inputs, findings, progress, staying, options, hashed
+        )
 
 
 def beside_a_plan(request: RecomputeRequest, warn: Warn) -> RecomputeRequest:
@@ -105,8 +108,8 @@ def write_recomputed(
     with _replacing(request, inputs, beam_model) as (folder, staying):
         with progress.stage("export", "Writing the DICOM files"):
             write_recomputed_dose(folder, inputs.case.patient, findings, plan)
-        more: dict[str, Any] = {"options": {"fit": request.fit}, "inputs": {"plan_uid": plan.uid}}
-        return _write_findings(folder, request, inputs, findings, progress, more, staying)
+        options, named = {"fit": request.fit}, [("plan_uid", plan.uid)]
+        return _write_findings(folder, request, inputs, findings, progress, staying, options, named)
 
 
 @contextmanager
@@ -148,7 +151,7 @@ def write_comparison(
                 "The results folder holds a plan. Its report and record are now "
                 f"{' and '.join(_PLAN_COPIES.values())}; use --out to keep a comparison apart."
             )
-        return _write_findings(folder, request, inputs, findings, progress, {}, sorted(staying))
+        return _write_findings(folder, request, inputs, findings, progress, sorted(staying), {}, ())
 
 
 def _write_findings(
@@ -157,27 +160,24 @@ def _write_findings(
     inputs: Inputs,
     findings: Findings,
     progress: Progress,
-    more: Mapping[str, Mapping[str, Any]],
-    staying: Sequence[str] = (),
+    staying: Sequence[str],
+    options: Mapping[str, Any],
+    more_inputs: Iterable[tuple[str, Any]],
 ) -> Outcome:
-    """The report, its tables and result.json. `more` adds to the record's options and inputs."""
-    identity = {**inputs.identity(), **more.get("inputs", {})}
+    """The report, its tables and result.json."""
+    scrub = Scrubber(findings.study, request.patient_dir) if request.anonymous else None
     with progress.stage("report", "Writing the report"):
         ct = inputs.case.patient.ct_for_display(progress.warn)
         warnings = tuple(progress.warnings)
-        if request.anonymous:
-            scrub = Scrubber(findings.study, request.patient_dir)
-            findings, warnings, identity = (
-                scrub.findings(findings),
-                scrub(warnings),
-                scrub(identity),
-            )
+        if scrub:
+            findings, warnings = scrub.findings(findings), scrub(warnings)
         write_tables(findings, folder)
         write_report(findings, folder, ct, warnings)
+    identity = inputs.identity() | dict(more_inputs)
     shared = ("relative_gy", "equal_coverage", "anonymous")
     provenance = {
-        "options": {**{name: getattr(request, name) for name in shared}, **more.get("options", {})},
-        "inputs": identity,
+        "options": {**{name: getattr(request, name) for name in shared}, **options},
+        "inputs": scrub(identity) if scrub else identity,
         **({"cohort": request.stamp} if request.stamp else {}),
     }
     seconds = {**progress.seconds, "total": progress.elapsed_s}
