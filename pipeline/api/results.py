@@ -1,7 +1,7 @@
 """What `plan`, `solve` and `compare` return."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -12,6 +12,7 @@ from dicom_io import Dose, Grid, InputError
 from pipeline.api.measures import Dvh, Gamma, public_gamma
 from pipeline.evaluation import Findings, ScoredPlan, Verdict
 from pipeline.report import (
+    bound_lines,
     conflict_notes,
     draw_dvhs,
     gamma_lines,
@@ -56,6 +57,8 @@ class GoalResult:
     achieved: float
     unit: str
     met: bool
+    would_hold_at: float | None = field(default=None, compare=False)
+    """In a conflict: the nearest limit, in `unit`, at which the rest of the group was met."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,7 +128,7 @@ def result_of(findings: Findings, warnings: Iterable[str], has_grid: bool = True
     assert solution is not None
     results = {verdict.goal: _goal_result(verdict) for verdict in plan.verdicts}
     notes = [stop_line(solution)] + [
-        f"{note.sentence} {'; '.join(map(str, note.goals))}. {note.nearest}"
+        f"{note.sentence} {' '.join(note.members)} {note.nearest}"
         for note in conflict_notes(solution, plan)
     ]
     return Result(
@@ -137,10 +140,14 @@ def result_of(findings: Findings, warnings: Iterable[str], has_grid: bool = True
         stop=solution.stop.name.lower(),
         cycles=solution.cycles,
         conflicts=tuple(
-            tuple(results[goal] for goal in group.goals) for group in solution.distinct_conflicts
+            tuple(
+                replace(results[goal], would_hold_at=easing.would_hold_at)
+                for goal, easing in group.members
+            )
+            for group in solution.distinct_conflicts
         ),
         warnings=tuple(warnings),
-        _view=_View.of(findings, (plan,), [*notes, *plan.notes]),
+        _view=_View.of(findings, (plan,), [*notes, *bound_lines(solution, plan), *plan.notes]),
     )
 
 

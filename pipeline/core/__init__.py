@@ -35,7 +35,7 @@ from pipeline.core.prescription import (
 )
 from pipeline.core.progress import Advance, Progress
 from pipeline.core.settings import BeamChoice, EngineSettings, require_between
-from pipeline.core.solution import Conflict, Solution, Stop
+from pipeline.core.solution import ANYWHERE, BoundResult, Conflict, Easing, Solution, Stop
 from pipeline.core.text import (
     csv_readings,
     decode,

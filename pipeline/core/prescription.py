@@ -54,6 +54,9 @@ class Goal:
     """Whether a robust plan must meet it in every scenario."""
     relative: bool = False
     """Whether the dose was typed in % of the prescribed one."""
+    beta: float | None = None
+    """How far, as a share of its dose, the part that it exempts may pass it. None for the
+    default, and inf for no bound."""
 
     def __str__(self) -> str:
         return f"{self.structure}: {self.text}"

@@ -2,11 +2,15 @@
 
 from dataclasses import dataclass
 from enum import Enum
+from itertools import repeat
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.core.prescription import Goal
+
+ANYWHERE = "(anywhere)"
+"""Stands for a structure's name, in a bound on the whole grid."""
 
 
 class Stop(Enum):
@@ -22,6 +26,14 @@ class Stop(Enum):
 
 
 @dataclass(frozen=True)
+class Easing:
+    would_hold_at: float | None
+    """In a goal's own unit: the nearest limit at which the rest of its group was met."""
+    enough: bool = True
+    """False if goals outside the group then had to go."""
+
+
+@dataclass(frozen=True)
 class Conflict:
     """Goals that were not met together. The first is the missed goal that it explains."""
 
@@ -30,6 +42,24 @@ class Conflict:
     """Why it is impossible. Without a proof, the solver merely found no plan."""
     minimal: bool = True
     """False if the search ended before each member was shown to be needed."""
+    easings: tuple[Easing, ...] = ()
+    """One for each goal, if they were looked for."""
+
+    @property
+    def members(self) -> list[tuple[Goal, Easing]]:
+        return list(zip(self.goals, self.easings or repeat(Easing(None)), strict=False))
+
+
+@dataclass(frozen=True)
+class BoundResult:
+    """A Dmin or Dmax that ranks below every stated goal: the paper's β."""
+
+    bound: Goal
+    passed_gy: float | None = None
+    """The dose that is furthest beyond it; None if it holds."""
+    at_xyz_mm: tuple[float, float, float] | None = None
+    gave_way_to: Goal | None = None
+    """The goal or other bound that pulled hardest against it."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +78,7 @@ class Solution:
     """The weights before tightening, if that was done."""
     least_weights: NDArray[np.float64] | None = None
     """Each weight is 0, or at least this."""
+    bounds: tuple[BoundResult, ...] = ()
 
     @property
     def distinct_conflicts(self) -> list[Conflict]:

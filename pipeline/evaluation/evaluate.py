@@ -13,7 +13,6 @@ from pipeline.core import (
     CourseDose,
     DeliveryFacts,
     Influence,
-    Metric,
     Recomputed,
     Solution,
     Workers,
@@ -21,10 +20,8 @@ from pipeline.core import (
 )
 from pipeline.evaluation.assessment import Assessor
 from pipeline.evaluation.findings import Findings, Gain
-from pipeline.evaluation.measure import dvh_of
+from pipeline.evaluation.gains import gains_of
 from pipeline.evaluation.score import ScoredPlan
-from pipeline.evaluation.verdict import judge
-from pipeline.prescription import word_goal
 
 _HOT_SPOT, _TRUSTED_PERCENT = 1.2, 95.0
 _IDEAL_FLUENCE = "This photon plan is ideal fluence, with no leaf sequencing."
@@ -55,7 +52,7 @@ def evaluate_plan(
     plans = assessor.score(new, scenarios, robust), *map(assessor.score, others)
     gains = None
     if solution.untightened is not None:
-        gains = _gains(_dose_gy(solution.untightened, beamlets, workers), plans[0], assessor)
+        gains = gains_of(_dose_gy(solution.untightened, beamlets, workers), plans[0], assessor)
     findings = _findings(plans, assessor, _facts(beamlets, solution), solution, gains, stored)
     _warn_of_odd_dose(plans[0], assessor)
     return findings
@@ -140,24 +137,6 @@ def _given_plan(beamlets: Influence, new: CourseDose, assessor: Assessor) -> lis
     dose_gy = _dose_gy(given.weights, beamlets, assessor.workers)
     dose = CourseDose(f"{given.label} on our beamlets", new.grid, dose_gy, new.effective, (*notes,))
     return [assessor.matched(dose, new, fraction=0.5) if scale else dose]
-
-
-def _gains(
-    before_gy: NDArray[np.float32], after: ScoredPlan, assessor: Assessor
-) -> tuple[Gain, ...]:
-    """Each organ's mean dose, and its dose at each goal's volume."""
-    gains, goals = {}, assessor.case.prescription.goals
-    targets = {goal.structure for goal in goals if not goal.upper}
-    for name in (name for name in assessor.case.named if name not in targets):
-        own_name = assessor.case.named[name].name
-        dvhs = dvh_of(assessor.regions(after.grid)[own_name], before_gy), after.dvhs[own_name]
-        gains[name, "Dmean"] = Gain(own_name, "Dmean", dvhs[0].mean_gy, dvhs[1].mean_gy)
-        for goal in (goal for goal in goals if goal.structure == name):
-            as_dose = replace(goal, metric=Metric.DOSE_AT_VOLUME) if goal.unit != "Gy" else goal
-            metric = word_goal(as_dose).split()[0]
-            old_gy, new_gy = (judge(as_dose, dvh).achieved for dvh in dvhs)
-            gains[name, metric] = Gain(own_name, metric, old_gy, new_gy)
-    return tuple(gains.values())
 
 
 def _warn_of_odd_dose(plan: ScoredPlan, assessor: Assessor) -> None:

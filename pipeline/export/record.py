@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from dicom_io import PRODUCT, RECORD, VERSION
-from pipeline.core import Influence, Solution, StoredRows
+from pipeline.core import ANYWHERE, BoundResult, Goal, Influence, Solution, StoredRows
 from pipeline.evaluation import RESEARCH_ONLY, Findings, ScoredPlan, Verdict, dose_unit, statistics
 from pipeline.export.folder import files_in
 
@@ -35,7 +35,13 @@ def write_record(
         "notice": RESEARCH_ONLY,
         "status": findings.plans[0].status,
         "plans": [_plan(plan) for plan in findings.plans],
-        "conflicts": [[_goal(verdicts[goal]) for goal in each.goals] for each in conflicts],
+        "conflicts": [
+            [
+                _goal(verdicts[goal]) | {"would_hold_at": easing.would_hold_at}
+                for goal, easing in each.members
+            ]
+            for each in conflicts
+        ],
         "conflict_notes": [
             {
                 "finding": "impossible" if each.proof else "no plan found",
@@ -44,6 +50,7 @@ def write_record(
             }
             for each in conflicts
         ],
+        "bounds": [_bound(each) for each in solution.bounds] if solution else [],
         "gamma": [
             {
                 "plans": [each.plan.label, each.reference.label],
@@ -119,6 +126,22 @@ def _goal(verdict: Verdict) -> dict[str, Any]:
         "margin": verdict.margin,
         "unit": verdict.goal.unit,
         "met": verdict.met,
+    }
+
+
+def _bound(result: BoundResult) -> dict[str, Any]:
+    def named(goal: Goal) -> dict[str, Any]:
+        return {
+            "structure": None if goal.structure == ANYWHERE else goal.structure,
+            "goal": goal.text,
+        }
+
+    return {
+        **named(result.bound),
+        "held": result.passed_gy is None,
+        "passed_gy": result.passed_gy,
+        "at_xyz_mm": result.at_xyz_mm,
+        "gave_way_to": named(result.gave_way_to) if result.gave_way_to else None,
     }
 
 

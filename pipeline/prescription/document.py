@@ -132,16 +132,26 @@ def _goal(structure: str, entry: object, prescribed_gy: float | None) -> Goal:
         table = entry if isinstance(entry, Mapping) else {"goal": entry}
         if table and all(isinstance(value, list | Mapping) for value in table.values()):
             raise ValueError("an ROI name with a dot in it needs quotes. Put them round the name.")
-        table = with_known_keys(table, ("goal", "priority", "robust"))
+        table = with_known_keys(table, ("goal", "priority", "robust", "beta"))
         if not isinstance(text := table.get("goal"), str):
             raise ValueError(f'{entry!r} is not a goal. Write one like "D95% >= 57 Gy".')
         if not isinstance(robust := table.get("robust", True), bool):
             raise ValueError(f"robust is {robust!r}. Give true or false.")
         goal = parse_goal(structure, text, whole_number(table, "priority"), prescribed_gy)
-        return replace(goal, robust=robust)
+        return replace(goal, robust=robust, beta=_beta(table.get("beta")))
     except ValueError as error:
         row = f"row {entry.row}: " if hasattr(entry, "row") else ""
         raise type(error)(f"{row}{structure}: {error}") from error
+
+
+def _beta(value: object) -> float | None:
+    if value is None or value is False:
+        return None if value is None else math.inf
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= 1:
+        raise ValueError(
+            f"beta is {value!r}. Give a share from 0 to 1, such as 0.05 for 5%, or false for none."
+        )
+    return float(value)
 
 
 def _paper_parameters(table: Mapping[str, Any]) -> PaperParameters:

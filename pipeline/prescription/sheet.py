@@ -33,6 +33,7 @@ _HEADINGS = {
     "format": "format",
     "rbe": "rbe",
     "robust": "robust",
+    "beta": "beta β",
     "aliases": "aliases alias",
     "optional": "optional",
     "comment": "comment comments note notes remark remarks reference source endpoint",
@@ -184,6 +185,8 @@ def _read_row(
             goal=goal, priority=as_number(cells["priority"]) if cells.get("priority") else None
         )
         entry["robust"] = _answer(cells, "robust")
+        if cells.get("beta"):
+            entry["beta"] = _beta(cells["beta"])
         entry.row = number
         document["goals"].setdefault(structure, []).append(entry)
 
@@ -198,6 +201,14 @@ def _answer(cells: dict[str, str], column: str) -> bool:
     if (text := cells.get(column, "").lower()) not in _ANSWERS:
         raise ValueError(f'{column} is "{cells[column]}". Write yes or no.')
     return _ANSWERS[text]
+
+
+def _beta(cell: str) -> object:
+    if cell.lower() in ("no", "none", "false"):
+        return False
+    if not (match := re.fullmatch(r"(\d{0,3}[.,]?\d{1,20})\s*(%?)", cell)):
+        return cell
+    return float(match[1].replace(",", ".")) / (100 if match[2] else 1)
 
 
 def _unpowered(cell: str, column: str) -> str:

@@ -35,9 +35,11 @@ def prescription_text(prescription: Prescription, comment: str) -> str:
 
 
 def _entry(goal: Goal) -> str:
-    extras = [f"priority = {goal.priority}"] * bool(goal.priority) + ["robust = false"] * (
-        not goal.robust
-    )
+    extras = [f"priority = {goal.priority}"] if goal.priority else []
+    if not goal.robust:
+        extras.append("robust = false")
+    if goal.beta is not None:
+        extras.append(f"beta = {goal.beta if goal.beta <= 1 else 'false'}")
     return (
         f"{{ goal = {', '.join([_quoted(goal.text), *extras])} }}" if extras else _quoted(goal.text)
     )

@@ -23,7 +23,9 @@ def goal_table(findings: Findings) -> str:
     blocks.append(_goals(plans) if first.verdicts else _statistics(plans))
     blocks.append(_worst_cases(first))
     for note in wording.conflict_notes(findings.solution, first):
-        blocks.append([note.sentence, *(f"  {goal}" for goal in note.goals), note.nearest])
+        blocks.append([note.sentence, *(f"  {each}" for each in note.members), note.nearest])
+    if bounds := wording.bound_lines(findings.solution, first):
+        blocks.append([bounds[0], *(f"  {each}" for each in bounds[1:])])
     blocks += [_gains(findings), gamma_lines(findings)]
     blocks.append([f"{plan.label}: {note}" for plan in plans for note in plan.notes])
     return "\n\n".join("\n".join(block) for block in [*blocks, [RESEARCH_ONLY]] if block)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from pipeline.core import Conflict, Goal, Solution
+from pipeline.core import ANYWHERE, BoundResult, Conflict, Easing, Goal, Solution
 from pipeline.evaluation import Findings, Gain, Gamma, ScoredPlan, Verdict, dose_unit, goal_unit
 
 NO_GAIN = "Tightening lowered no dose."
@@ -24,7 +24,7 @@ class GoalRow:
 @dataclass(frozen=True)
 class ConflictNote:
     sentence: str
-    goals: tuple[Goal, ...]
+    members: tuple[str, ...]
     nearest: str
 
 
@@ -100,9 +100,52 @@ def conflict_notes(solution: Solution | None, plan: ScoredPlan) -> list[Conflict
         nearest = (
             f"The nearest value reached is {row.achieved}, for {row.goal}." for row in missed
         )
-        sentence = _conflict_sentence(conflict, dose_unit(plan))
-        notes.append(ConflictNote(sentence, conflict.goals, " ".join(nearest)))
+        sentence, alone = _conflict_sentence(conflict, dose_unit(plan)), len(conflict.goals) == 1
+        members = tuple(_member(*each, alone, plan) for each in conflict.members)
+        notes.append(ConflictNote(sentence, members, " ".join(nearest)))
     return notes
+
+
+def _member(goal: Goal, easing: Easing, alone: bool, plan: ScoredPlan) -> str:
+    if easing.would_hold_at is None:
+        return f"{goal}. No value of this alone was found to be enough."
+    unit = goal.unit if goal.unit == "%" else f" {goal_unit(goal, plan)}"
+    words = (
+        f"{'It' if alone else 'Keep the rest, and it'} would hold at {easing.would_hold_at:g}{unit}"
+    )
+    return f"{goal}. {words}{'' if easing.enough else ', at the cost of goals outside this group'}."
+
+
+def bound_lines(solution: Solution | None, plan: ScoredPlan) -> list[str]:
+    """A heading, and a line for each bound that gave way."""
+    if solution is None or not solution.bounds:
+        return []
+    passed = [each for each in solution.bounds if each.passed_gy is not None]
+    if not passed:
+        return ["Every bound on cold and hot spots (β) holds."]
+    bounds = {each.bound for each in solution.bounds}
+    heading = f"{len(passed)} of {len(bounds)} bounds on cold and hot spots (β) gave way."
+    return [heading, *(_bound_line(each, each.gave_way_to in bounds, plan) for each in passed)]
+
+
+def _bound_line(result: BoundResult, to_a_bound: bool, plan: ScoredPlan) -> str:
+    bound, unit, rival = result.bound, dose_unit(plan), result.gave_way_to
+    assert result.passed_gy is not None
+    reached = goal_row(0, Verdict(bound, result.passed_gy, 0), plan).achieved
+    line = f"{_whose(bound).capitalize() if bound.structure == ANYWHERE else bound.structure} "
+    line += f"{'rises' if bound.upper else 'falls'} to {reached}"
+    if result.at_xyz_mm:
+        line += " at x {:zg}, y {:zg}, z {:zg} mm".format(*result.at_xyz_mm)
+    line += f", past its bound of {bound.dose_gy:g} {unit}. "
+    if rival is None:
+        return line + "No goal was found to stand against it."
+    if to_a_bound:
+        return line + f"It gave way to the bound of {rival.dose_gy:g} {unit} on {_whose(rival)}."
+    return line + f"It gave way to {rival}."
+
+
+def _whose(bound: Goal) -> str:
+    return "the highest dose anywhere" if bound.structure == ANYWHERE else bound.structure
 
 
 def _conflict_sentence(conflict: Conflict, unit: str) -> str:

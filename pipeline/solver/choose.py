@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 from dicom_io import Warn
 from pipeline.core import Progress, Solution, Stop, Workers
 from pipeline.solver.accelerated.solve import solve_accelerated
-from pipeline.solver.accelerated.tighten import organs_by_rank, tighten
+from pipeline.solver.accelerated.tighten import organs_by_rank
 from pipeline.solver.options import SolverOptions
 from pipeline.solver.problem import Problem
 from pipeline.solver.published import DEFAULT_CYCLES, solve_published
@@ -34,11 +34,11 @@ def find_weights(
                 return Stop.TIME_LIMIT
             return Stop.CYCLE_LIMIT if cycles == most_cycles else None
 
-        solution = (solve_published if published else solve_accelerated)(problem, workers, on_cycle)
-        if options.tighten and solution.stop in (Stop.GOALS_MET, Stop.STALLED):
-            if not organs_by_rank(problem):
-                progress.warn("Nothing was tightened: no structure has only upper goals.")
-            solution = tighten(problem, solution, workers, on_cycle)
+        if published:
+            return solve_published(problem, workers, on_cycle)
+        solution = solve_accelerated(problem, workers, on_cycle, options.tighten)
+    if solution.untightened is not None and not organs_by_rank(problem):
+        progress.warn("Nothing was tightened: no structure has only upper goals.")
     _warn_if_minimum_cost_a_goal(problem, solution, progress.warn)
     return solution
 

@@ -10,7 +10,7 @@ from pipeline.core import Influence, StoredRows, Workers
 from pipeline.solver.options import SolverOptions
 from pipeline.solver.problem import Problem
 from pipeline.solver.reach import check_minimum, check_reach, warn_if_misplaced
-from pipeline.structures import Case, Region, find_body
+from pipeline.structures import Case, Region, find_body, role_of
 
 
 def pose(
@@ -34,6 +34,19 @@ def pose(
             "`dvsf beamlets`, or leave out --solver."
         )
     body = find_body(case.patient.structures)
+    roles = (
+        {
+            each.name: role
+            for each in case.patient.structures
+            if each.name in regions
+            and each not in case.named.values()
+            and each.name not in case.named
+            and (role := role_of(each))
+            and len(regions[each.name].voxels[0])
+        }
+        if options.tighten
+        else {}
+    )
     problem = Problem(
         operator=beamlets.operator,
         prescription=case.prescription,
@@ -43,6 +56,8 @@ def pose(
         body=regions[body.name] if body else None,
         scenarios=tuple(scenario.matrix for scenario in beamlets.scenarios if options.robust),
         least_weights=least_weights(beamlets, case.prescription.fractions, options, warn),
+        unnamed={name: regions[name] for name in roles},
+        unnamed_targets=frozenset(name for name, role in roles.items() if role == "target"),
     )
     check_reach(problem, beamlets.source, workers)
     if stored:

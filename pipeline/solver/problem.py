@@ -1,16 +1,16 @@
 """What a solver is given."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dicom_io import Grid
-from pipeline.core import DoseOperator, Goal, Prescription, Stop, Workers
+from pipeline.core import ANYWHERE, DoseOperator, Goal, Prescription, Stop, Workers
 from pipeline.evaluation import Verdict, dvh_of, judge
-from pipeline.structures import Region
+from pipeline.structures import Region, VoxelRegion
 
 OnCycle = Callable[[int, str], Stop | None]
 """Told the cycles done and how the goals stand. Returns a reason to stop, if there is one."""
@@ -30,6 +30,18 @@ class Problem:
     """Other operators under which the robust goals must hold too."""
     least_weights: NDArray[np.float64] | None = None
     """Each weight must be 0, or at least this."""
+    unnamed: Mapping[str, Region] = field(default_factory=dict)
+    """The organs and targets that no goal speaks of. Tightening must not harm them."""
+    unnamed_targets: frozenset[str] = frozenset()
+
+    def region(self, name: str) -> Region:
+        if name == ANYWHERE:
+            return self._whole_grid
+        return self.regions[name] if name in self.regions else self.unnamed[name]
+
+    @cached_property
+    def _whole_grid(self) -> Region:
+        return VoxelRegion(self.operator.filled_rows, self.voxel_cc)
 
     @property
     def operators(self) -> tuple[DoseOperator, ...]:

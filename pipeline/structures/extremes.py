@@ -47,6 +47,30 @@ def inner_centres(shape: Shape, grid: Grid) -> Lattice:
     return Lattice(grid, np.concatenate(starts_xyz), np.concatenate(counts), 1.0, 0.0)
 
 
+def highest_above(
+    points: Points, values: NDArray[np.float32], edge: float
+) -> tuple[Points, NDArray[np.int64]]:
+    """Of the points above `edge`, the highest round each half step of the grid, and that place."""
+    found = points.read(values)
+    above = np.flatnonzero((found > edge) & (points.cells >= 0))
+    halves = np.rint(2 * points.offsets_xyz[above]).astype(np.int64)
+    places = 8 * (points.cells[above] + halves // 2 @ points.strides_xyz) + halves % 2 @ (1, 2, 4)
+    order = np.argsort(places, kind="stable")
+    kept = order[_highest_of_runs(places[order], found[above][order])]
+    return points[above[kept]], places[kept]
+
+
+@kernel
+def _highest_of_runs(runs: NDArray, values: NDArray) -> NDArray:
+    highest, count = np.empty(len(runs), np.int64), 0
+    for i in range(len(runs)):
+        if i == 0 or runs[i] != runs[i - 1]:
+            highest[count], count = i, count + 1
+        elif values[i] > values[highest[count - 1]]:
+            highest[count - 1] = i
+    return highest[:count]
+
+
 def _levels(slab: Slab, grid: Grid) -> list[float]:
     low, high = to_index(grid, np.array([[slab.low_z_mm], [slab.high_z_mm]]))[:, 2]
     planes = range(max(math.floor(low) + 1, 0), min(math.ceil(high), grid.shape_zyx[0]))

@@ -40,6 +40,13 @@ class Lattice:
         _read_runs(self.starts_xyz, self.counts, self.step_x, shape, values.reshape(-1), found)
         return found
 
+    def shares(self) -> NDArray[np.float32]:
+        """What each voxel adds to the mean of `read`."""
+        shares = np.zeros(self.grid.voxel_count)
+        shape = (*self.grid.shape_zyx, *strides_of(self.grid))
+        _spread_runs(self.starts_xyz, self.counts, self.step_x, shape, shares)
+        return (shares / max(len(self), 1)).astype(np.float32)
+
     def points(self, numbers: NDArray[np.intp] | None = None) -> Points:
         """All the points, or those with these places in what `read` returns."""
         return points_at(self.grid, self.indices_xyz(numbers))
@@ -115,6 +122,28 @@ def _read_runs(
                 right, last = across(values, at + sx, sy, sz, v, w), x
             found[done + i] = left + u * (right - left)
         done += counts[run]
+
+
+@kernel
+def _spread_runs(
+    starts: NDArray, counts: NDArray, step: float, shape: tuple, into: NDArray
+) -> None:
+    nz, ny, nx, sx, sy, sz = shape
+    for run in range(len(counts)):
+        y, v = locate(starts[run, 1], ny)
+        z, w = locate(starts[run, 2], nz)
+        for i in range(counts[run] if min(y, z) >= 0 else 0):
+            x, u = locate(starts[run, 0] + i * step, nx)
+            if x >= 0:
+                at = x + nx * (y + ny * z)
+                for line, share in (
+                    (at, (1 - v) * (1 - w)),
+                    (at + sy, v * (1 - w)),
+                    (at + sz, (1 - v) * w),
+                    (at + sy + sz, v * w),
+                ):
+                    into[line] += share * (1 - u)
+                    into[line + sx] += share * u
 
 
 @kernel

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicom_io import Grid
-from pipeline.structures.extremes import inner_centres, outline_points
+from pipeline.structures.extremes import highest_above, inner_centres, outline_points
 from pipeline.structures.lattice import Lattice, fill
 from pipeline.structures.points import Points, join, to_index
 from pipeline.structures.shape import Shape
@@ -35,8 +35,17 @@ class Region(Protocol):
     def rows_read(self) -> NDArray[np.int32]:
         """Every voxel whose dose can bear on its DVH."""
 
-    def sample(self, count: int) -> Points:
-        """About `count` points that stand for equal volumes."""
+    @property
+    def extreme_share(self) -> float:
+        """The share of a voxel that each point of `extremes_above` stands for."""
+
+    def mean_shares(self, row_count: int) -> NDArray[np.float32]:
+        """What each voxel's dose adds to the mean."""
+
+    def extremes_above(
+        self, values: NDArray[np.float32], edge: float
+    ) -> tuple[Points, NDArray[np.int64]]:
+        """Points where `values` exceed `edge`, the highest among them, with lasting names."""
 
     def sample_above(
         self, values: NDArray[np.float32], edge: float, tail_cc: float
@@ -49,6 +58,8 @@ class Region(Protocol):
 
 class ContourRegion:
     """A shape, in a dose that is trilinear between voxel centres and 0 outside the grid."""
+
+    extreme_share = 1 / 4
 
     def __init__(self, shape: Shape, grid: Grid) -> None:
         self.shape, self.grid = shape, grid
@@ -90,18 +101,20 @@ class ContourRegion:
     def centres(self) -> Lattice:
         return inner_centres(self.shape, self.grid)
 
-    def sample(self, count: int) -> Points:
-        return fill(self.shape, self.grid, self.volume_cc / count).points()
+    def mean_shares(self, row_count: int) -> NDArray[np.float32]:
+        return self.lattice.shares()
+
+    def extremes_above(
+        self, values: NDArray[np.float32], edge: float
+    ) -> tuple[Points, NDArray[np.int64]]:
+        cells, _ = self._cells_at(values, edge)
+        on_outline = self.outline[cells.reshape(-1)[self.outline.cells]]
+        return highest_above(join([on_outline, self.centres.within(cells).points()]), values, edge)
 
     def sample_above(
         self, values: NDArray[np.float32], edge: float, tail_cc: float
     ) -> tuple[Points, float]:
-        cells, box_mm = self._cells_at(values > edge)
-        if tail_cc == 0:
-            on_outline = self.outline[cells.reshape(-1)[self.outline.cells]]
-            points = join([on_outline, self.centres.within(cells).points()])
-            points = points[(points.read(values) > edge) & (points.cells >= 0)]
-            return points, self.grid.voxel_cc / _FEWEST_PER_VOXEL
+        cells, box_mm = self._cells_at(values, edge)
         near = self.lattice.within(cells)
         above = near.read(values) > edge
         point_cc = max(
@@ -123,11 +136,13 @@ class ContourRegion:
         low, high = np.floor(low).clip(0, np.maximum(last - 1, 0)), np.floor(high + 1).clip(0, last)
         return tuple(slice(int(a), int(b) + 1) for a, b in zip(low[::-1], high[::-1], strict=True))
 
-    def _cells_at(self, voxels: NDArray[np.bool_]) -> tuple[NDArray[np.bool_], NDArray[np.float64]]:
-        """Mark the cells near the shape that have a marked corner. Also give their box in mm."""
+    def _cells_at(
+        self, values: NDArray, edge: float
+    ) -> tuple[NDArray[np.bool_], NDArray[np.float64]]:
+        """Mark the cells near the shape with a corner above `edge`. Also give their box in mm."""
         cells = np.zeros(self.grid.shape_zyx, np.bool_)
         near = cells[self._window]
-        near[...] = voxels.reshape(self.grid.shape_zyx)[self._window]
+        near[...] = values.reshape(self.grid.shape_zyx)[self._window] > edge
         near[:-1] |= near[1:]
         near[:, :-1] |= near[:, 1:]
         near[:, :, :-1] |= near[:, :, 1:]
@@ -140,7 +155,7 @@ class ContourRegion:
 
     def refined(self, voxels: NDArray[np.bool_]) -> Lattice:
         """A finer lattice in the cells that have a marked corner."""
-        cells, box_mm = self._cells_at(voxels)
+        cells, box_mm = self._cells_at(voxels, 0)
         marked_cc = len(self.lattice.within(cells)) * self.lattice.point_cc
         point_cc = max(marked_cc / _FINE_POINTS, self.lattice.point_cc / _MOST_REFINEMENT)
         return fill(self.shape, self.grid, point_cc, box_mm).within(cells)
@@ -149,19 +164,27 @@ class ContourRegion:
 class VoxelRegion:
     """Whole rows of a matrix, with no geometry and hence no interpolation."""
 
+    extreme_share = 1.0
+
     def __init__(self, rows: NDArray[np.int32], voxel_cc: float) -> None:
         self.voxels = rows, np.ones(len(rows), np.float32)
         self.rows_read, self.volume_cc = rows, len(rows) * voxel_cc
 
-    def sample(self, count: int) -> Points:
-        rows = self.voxels[0]
-        return Points(rows, np.zeros((len(rows), 3), np.float32), (0, 0, 0))
+    def mean_shares(self, row_count: int) -> NDArray[np.float32]:
+        shares = np.zeros(row_count, np.float32)
+        shares[self.rows_read] = 1 / len(self.rows_read)
+        return shares
+
+    def extremes_above(
+        self, values: NDArray[np.float32], edge: float
+    ) -> tuple[Points, NDArray[np.int64]]:
+        rows = self.rows_read[values[self.rows_read] > edge]
+        return Points(rows, np.zeros((len(rows), 3), np.float32), (0, 0, 0)), rows.astype(np.int64)
 
     def sample_above(
         self, values: NDArray[np.float32], edge: float, tail_cc: float
     ) -> tuple[Points, float]:
-        rows = self.voxels[0]
-        return self.sample(len(rows))[values[rows] > edge], self.volume_cc / len(rows)
+        return self.extremes_above(values, edge)[0], self.volume_cc / len(self.rows_read)
 
 
 def structure_rows(region: Region) -> NDArray[np.int32]:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -150,3 +151,11 @@ def find_targets(structures: Sequence[Structure]) -> list[Structure]:
         if named := [each for each in solid if kind in each.name.upper()]:
             return named
     return []
+
+
+def role_of(structure: Structure) -> Literal["target", "organ"] | None:
+    """None for couches, markers and other aids. The body counts as an organ."""
+    kind, name = structure.roi.kind, structure.name.upper()
+    if kind in _TARGET_KINDS or (not kind and any(k in name for k in (*_TARGET_KINDS, "TARGET"))):
+        return "target"
+    return "organ" if kind in ("ORGAN", "OAR", "AVOIDANCE", "EXTERNAL", "") else None

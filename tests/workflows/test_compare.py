@@ -85,16 +85,20 @@ def test_goals_from_a_reference_are_met_saved_and_reusable(patient, has_prescrip
     assert saved.exists()
 
 
-@pytest.mark.parametrize(("first", "expected_gy"), [("a", [10, 0, 10]), ("b", [10, 10, 0])])
-def test_tightening_spares_the_more_important_organ(first, expected_gy):
-    # Either beamlet can treat the target, each through an organ of its own.
-    matrix = scipy.sparse.csr_array([[1.0, 1], [1, 0], [0, 1]])
+@pytest.mark.parametrize(("first", "second"), [(1, 2), (2, 1)])
+def test_tightening_spares_the_more_important_organ(first, second):
+    # Three beamlets can treat the target: through both organs, or through either and other tissue.
+    matrix = scipy.sparse.csr_array([[1.0, 1, 1], [1, 1, 0], [1, 0, 1], [0, 1, 1]])
     goals = {"target": ["Dmin >= 10 Gy"]} | {
-        name: [{"goal": "Dmax <= 20 Gy", "priority": 1 if name == first else 2}] for name in "ab"
+        name: [{"goal": "Dmax <= 20 Gy", "priority": priority}]
+        for name, priority in zip("ab", (first, second), strict=True)
     }
-    result = pipeline.solve(matrix, {"target": [0], "a": [1], "b": [2]}, goals, tighten=True)
-    assert result.status == "met"
-    assert result.dose_gy == pytest.approx(expected_gy, abs=0.2)
+    rows = {"target": [0], "a": [1], "b": [2]}
+    before, after = (pipeline.solve(matrix, rows, goals, tighten=each) for each in (False, True))
+    assert after.status == "met" and before.weights[0] > 1
+    # The other organ may not rise, so all that the shared beamlet gave is taken off the first.
+    assert after.dose_gy[second] == pytest.approx(before.dose_gy[second], abs=0.2)
+    assert after.dose_gy[first] == pytest.approx(10 - before.dose_gy[second], abs=0.2)
 
 
 def test_the_record_says_what_tightening_gained(patient):

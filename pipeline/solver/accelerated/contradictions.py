@@ -13,20 +13,20 @@ from pipeline.structures import Region
 _SAFETY = 1e-3
 
 
-def contradictions(problem: Problem) -> Iterator[tuple[tuple[int, ...], str]]:
-    """Each group, as places in the prescription, with its proof."""
+def contradictions(problem: Problem) -> Iterator[tuple[tuple[Goal, ...], str]]:
+    """Each group, with its proof."""
     lowers, uppers = [], []
-    for place, goal in enumerate(problem.prescription.goals):
+    for goal in problem.prescription.goals:
         region = problem.regions[goal.structure]
         if goal.upper:
-            uppers.append((place, goal, region))
+            uppers.append((goal, region))
         elif goal.dose_gy > 0:
             inside_cc = problem.voxel_cc * float(region.voxels[1].sum(dtype=np.float64))
             if goal.metric is not Metric.MEAN and _hot_cc(goal, region) > inside_cc * (1 + _SAFETY):
-                yield (place,), f"only {inside_cc:.3g} cc of {goal.structure} is in the dose grid"
+                yield (goal,), f"only {inside_cc:.3g} cc of {goal.structure} is in the dose grid"
             else:
-                lowers.append((place, goal, region))
-    for (first, lower, hot), (second, upper, cold) in product(lowers, uppers):
+                lowers.append((goal, region))
+    for (lower, hot), (upper, cold) in product(lowers, uppers):
         if lower.dose_gy > upper.dose_gy:
             proof = (
                 _within(lower, upper, hot)
@@ -34,7 +34,7 @@ def contradictions(problem: Problem) -> Iterator[tuple[tuple[int, ...], str]]:
                 else _across(lower, hot, upper, cold, problem)
             )
             if proof:
-                yield (first, second), proof
+                yield (lower, upper), proof
 
 
 def _hot_cc(goal: Goal, region: Region) -> float:

@@ -8,13 +8,12 @@ from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
-Vector = NDArray[np.float64]
-_MEMORY = 12
-_MOST_BACKTRACKS = 12
-_SUFFICIENT_DECREASE = 1e-4
-# Doses are float32, so a smaller rise than this says nothing.
+from pipeline.solver.accelerated import tuning
+from pipeline.solver.accelerated.sets import Vector
+from pipeline.solver.accelerated.space import Box
+
+# Doses are float32, so a smaller change than this says nothing.
 _NOISE = 1e-6
 
 
@@ -26,30 +25,42 @@ class Function(Protocol):
 
 
 class Descent:
-    def __init__(self, function: Function, x: Vector, floor: Vector, ceiling: Vector) -> None:
-        self._function, self.x, self._floor, self._ceiling = function, x, floor, ceiling
-        self._pairs: deque[tuple[Vector, Vector]] = deque(maxlen=_MEMORY)
-        self._length = 0.01
+    def __init__(self, function: Function, x: Vector, box: Box) -> None:
+        self._function, self.x, self.box = function, x, box
+        self._pairs: deque[tuple[Vector, Vector]] = deque(maxlen=tuning.MEMORY)
+        self._length = tuning.FIRST_DEPTH / 2
 
-    def run(self, steps: int, scaling: Vector, after_step: Callable[[], None]) -> None:
-        """`scaling` approximates the inverse curvature of each weight; 0 holds a weight still."""
-        value, gradient = self._function.value(self.x), self._function.gradient()
+    def run(self, value: float, scaling: Vector, go_on: Callable[[], bool], steps: int) -> float:
+        """From the `value` just taken. `scaling` approximates each weight's inverse curvature."""
+        gradient = self._function.gradient()
         for _ in range(steps):
             found = self._search(value, gradient, self._direction(gradient, scaling))
             if found is None:
                 self._pairs.clear()
                 self._function.value(self.x)
-                after_step()
-                return
+                self._length = tuning.FIRST_DEPTH / 2
+                go_on()
+                break
             x, value = found
             new_gradient = self._function.gradient()
             self._pairs.append((x - self.x, new_gradient - gradient))
             self.x, gradient = x, new_gradient
-            after_step()
+            if not go_on():
+                break
+        return value
+
+    def stiffen(self, factor: float) -> None:
+        """The function has become about that many times as steep."""
+        for _, change in self._pairs:
+            change *= factor
+
+    def free(self, gradient: Vector) -> Vector:
+        """1 for each variable that no bound keeps from going downhill."""
+        free = (self.x > self.box.floor) | (gradient < 0)
+        return (free & ((self.x < self.box.ceiling) | (gradient > 0))).astype(float)
 
     def _direction(self, gradient: Vector, scaling: Vector) -> Vector:
-        free = ((self.x > self._floor) | (gradient < 0)) & (scaling > 0)
-        free &= (self.x < self._ceiling) | (gradient > 0)
+        free = self.free(gradient) * (scaling > 0)
         q = gradient * free
         used: list[tuple[Vector, Vector, float, float]] = []
         for s, y in reversed(self._pairs):
@@ -60,6 +71,8 @@ class Descent:
                     self._length = curvature / spread
                 used.append((s, y, curvature, float(s @ q) / curvature))
                 q -= used[-1][3] * y
+        if self._pairs and not used:  # the function is straight here
+            self._length *= tuning.STRIDE
         q *= self._length * scaling
         for s, y, curvature, share in reversed(used):
             q += (share - (y @ q) / curvature) * s
@@ -68,16 +81,17 @@ class Descent:
     def _search(
         self, value: float, gradient: Vector, direction: Vector
     ) -> tuple[Vector, float] | None:
-        step = 1.0
-        for _ in range(_MOST_BACKTRACKS if direction.any() else 0):
-            x = np.clip(self.x + step * direction, self._floor, self._ceiling)
+        size, length = np.linalg.norm(self.x) or 1.0, np.linalg.norm(direction)
+        step = min(1.0, size / tuning.STRIDE / length) if length else 0.0
+        while step * length > _NOISE * size / 10:
+            x = np.clip(self.x + step * direction, self.box.floor, self.box.ceiling)
             slope = float(gradient @ (x - self.x))
             if slope >= 0:  # the bounds turned the step uphill
-                step *= 0.3
+                step /= 3
                 continue
             new_value = self._function.value(x)
-            if new_value <= value + _SUFFICIENT_DECREASE * slope + _NOISE * abs(value):
+            if new_value <= value + _NOISE * abs(value):
                 return x, new_value
             parabola = -slope / (2 * (new_value - value - slope))
-            step *= min(max(parabola, 0.05), 0.5) if np.isfinite(parabola) else 0.05
+            step *= max(parabola, 1 / 20) if np.isfinite(parabola) else 1 / 20
         return None

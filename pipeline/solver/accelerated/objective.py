@@ -1,102 +1,126 @@
-"""The sum of the goals' squared distances and the steering, on the rows that matter just now."""
+"""The sum of the constraints and the steering, on the rows that matter just now."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.core import DoseOperator, Workers
-from pipeline.solver.accelerated.steering import Steering
-from pipeline.solver.accelerated.terms import MEAN_STIFFNESS, MeanTerm, Term, VolumeTerm
-
-# As multiples of the mean. Rows that are slack now may not be after the next step, and a beamlet
-# that barely touches the watched rows must not be free to grow without bound.
-_SLACK_CURVATURE, _LEAST_CURVATURE = 5.0, 0.03
-
-
-class Part:
-    """The terms under one operator. Only the nominal one is steered."""
-
-    def __init__(
-        self,
-        operator: DoseOperator,
-        terms: Sequence[Term],
-        steering: Steering | None,
-        workers: Workers,
-    ) -> None:
-        self._operator, self._terms, self._steering, self._workers = (
-            operator,
-            terms,
-            steering,
-            workers,
-        )
-        self._volumes = [term for term in terms if isinstance(term, VolumeTerm)]
-        self._means = [term for term in terms if isinstance(term, MeanTerm)]
-        self._by_voxel = np.zeros(operator.row_count, np.float32)
-
-    def look_again(self, x: NDArray[np.float64], dose: NDArray[np.float32], afresh: bool) -> None:
-        """Choose the points and rows anew, from the full dose of `x`."""
-        self._dose = dose.copy()
-        list(self._workers.map(lambda term: term.look_again(dose, afresh), self._volumes))
-        used = self._by_voxel
-        used[:] = 0
-        for term in self._volumes:
-            term.points.spread(np.ones(len(term.points), np.float32), used)
-        filled = self._operator.filled_rows
-        wanted = used[filled] != 0
-        if self._steering:
-            self._steering.look_again(dose, afresh)
-            wanted |= self._steering.watched[filled]
-        self._rows = self._operator.on_rows(filled[wanted], self._workers)
-        self.measure(x)
-
-    def value(self, x: NDArray[np.float64]) -> float:
-        self._rows.dose(x.astype(np.float32), self._dose)
-        return self.measure(x)
-
-    def measure(self, x: NDArray[np.float64]) -> float:
-        """As `value`, with the dose as it stands."""
-        value = sum(term.value(x, self._dose) for term in self._terms)
-        if self._steering is None:
-            self._by_voxel[self._rows.rows] = 0
-            return value
-        value += self._steering.value(self._rows.rows, self._dose, self._by_voxel)
-        return value + self._steering.strength * float(self._steering.integral @ x)
-
-    def gradient(self) -> NDArray[np.float64]:
-        for term in self._volumes:
-            term.add_gradient(self._by_voxel)
-        gradient = self._rows.gradient(self._by_voxel).astype(np.float64)
-        if self._steering:
-            gradient += self._steering.strength * self._steering.integral
-        return sum((term.gradient() for term in self._means), gradient)
-
-    def curvature(self) -> NDArray[np.float64]:
-        """The diagonal of the second derivative."""
-        by_voxel, rows = np.zeros(self._operator.row_count, np.float32), self._rows.rows
-        for term in self._volumes:
-            term.add_curvature(by_voxel)
-        by_row = np.zeros(self._operator.row_count)
-        if self._steering:
-            self._steering.add_curvature(rows, self._dose, by_voxel)
-        slack = _SLACK_CURVATURE * by_voxel[rows].sum() / max(len(rows), 1)
-        by_row[rows] = by_voxel[rows] + (slack or float(self._steering is not None))
-        means = (mean.weight * MEAN_STIFFNESS * mean.row**2 for mean in self._means)
-        return sum(means, self._rows.diagonal(by_row))
+from pipeline.core import kernel
+from pipeline.solver.accelerated import tuning
+from pipeline.solver.accelerated.constraint import Constraint
+from pipeline.solver.accelerated.sets import DoseSet, Vector
+from pipeline.solver.accelerated.space import Plan, Space
 
 
 class Objective:
-    def __init__(self, parts: Sequence[Part]) -> None:
-        self.parts = parts
+    """Only the nominal dose is steered."""
 
-    def value(self, x: NDArray[np.float64]) -> float:
-        return sum(part.value(x) for part in self.parts)
+    def __init__(self, space: Space, constraints: Sequence[Constraint], steering: float) -> None:
+        self._space, self.constraints, self.steering = space, constraints, steering
+        self._operators = space.problem.operators
+        self._by_voxel = [np.zeros(each.row_count, np.float32) for each in self._operators]
+        self._doses = [np.zeros(each.row_count, np.float32) for each in self._operators]
+        self._worst = [np.zeros((2, each.row_count), np.float32) for each in self._operators]
+        """For each scenario, the highest dose of late in each voxel, and minus the lowest."""
+        self._afresh = True
 
-    def gradient(self) -> NDArray[np.float64]:
-        return np.sum([part.gradient() for part in self.parts], axis=0)
+    def look(self, plan: Plan, window: float, depth: float, afresh: bool = False) -> float:
+        """Choose the points and rows anew: those that are, or lately were, near a level."""
+        space, workers = self._space, self._space.workers
+        forgotten, self._afresh = math.inf if afresh or self._afresh else window / 3, False
+        for case, (operator, dose_gy) in enumerate(
+            zip(self._operators, plan.doses_gy, strict=True)
+        ):
+            into = self._doses[case], self._worst[case]
+            _follow(operator.filled_rows, dose_gy, 1 / space.dose_gy, forgotten, *into)
+        edges = {each: each.edge(window) for each in self.constraints}
+        for own in self.constraints:
+            own.begin(depth)
 
-    def scaling(self) -> NDArray[np.float64]:
+        def look(pair: tuple[Constraint, DoseSet]) -> None:
+            pair[1].look(self._worst[pair[1].case][int(pair[1].sign < 0)], edges[pair[0]])
+
+        list(workers.map(look, self._sets()))
+        for operator, by_voxel in zip(self._operators, self._by_voxel, strict=True):
+            by_voxel[operator.filled_rows] = 0
+        for _, each in self._sets():
+            if each.points is not None:
+                each.points.spread(np.ones(len(each.points), np.float32), self._by_voxel[each.case])
+        if self.steering:
+            self._by_voxel[0][space.steering.watched(self._worst[0][0], window)] = 1
+        self._rows = [
+            operator.on_rows(operator.filled_rows[used[operator.filled_rows] != 0], workers)
+            for operator, used in zip(self._operators, self._by_voxel, strict=True)
+        ]
+        return self.measure(plan.x)
+
+    def steering_force(self, x: Vector) -> float:
+        return self.steering and self.steering * self._space.steering.force(x)
+
+    def value(self, x: Vector) -> float:
+        for rows, dose in zip(self._rows, self._doses, strict=True):
+            rows.dose(x.astype(np.float32), dose)
+        return self.measure(x)
+
+    def measure(self, x: Vector) -> float:
+        """As `value`, with the dose as it stands."""
+        value = sum(each.value(x, self._doses) for each in self.constraints)
+        self._clear()
+        if self.steering:
+            where = self._rows[0].rows, self._doses[0], self._by_voxel[0]
+            value += self._space.steering.value(x, *where, self.steering)
+        return value
+
+    def gradient(self) -> Vector:
+        """Once, after `value` or `measure`."""
+        gradient = np.zeros(self._operators[0].column_count)
+        if self.steering:
+            gradient += self.steering * self._space.steering.integral
+        return self._pulled(self.constraints, gradient)
+
+    def gradient_of(self, constraint: Constraint) -> Vector:
+        self._clear()
+        return self._pulled([constraint], np.zeros(self._operators[0].column_count))
+
+    def scaling(self) -> Vector:
         """The inverse of each weight's curvature, as far as the diagonal tells it."""
-        diagonal = np.sum([part.curvature() for part in self.parts], axis=0)
-        diagonal = np.maximum(diagonal, _LEAST_CURVATURE * diagonal.mean())
+        diagonal = np.zeros(self._operators[0].column_count)
+        self._clear()
+        for own, each in self._sets():
+            each.stiffen(own.level, own.weight, self._by_voxel[each.case], diagonal)
+        if self.steering:
+            where = self._rows[0].rows, self._doses[0], self._by_voxel[0]
+            self._space.steering.stiffen(*where, self.steering)
+        for rows, by_voxel in zip(self._rows, self._by_voxel, strict=True):
+            by_row, own_rows = np.zeros(len(by_voxel)), by_voxel[rows.rows]
+            slack = tuning.SLACK_CURVATURE * own_rows.sum() / max(len(own_rows), 1)
+            by_row[rows.rows] = own_rows + (slack or float(not diagonal.any()))
+            diagonal += rows.diagonal(by_row)
+        diagonal = np.maximum(diagonal, tuning.LEAST_CURVATURE * diagonal.mean())
         return np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
+
+    def _pulled(self, constraints: Sequence[Constraint], gradient: Vector) -> Vector:
+        for own in (own for own in constraints if own.force):
+            for each in own.sets:
+                each.pull(own.level, own.weight, self._by_voxel[each.case], gradient)
+        for rows, by_voxel in zip(self._rows, self._by_voxel, strict=True):
+            gradient += rows.gradient(by_voxel)
+        return gradient
+
+    def _sets(self) -> list[tuple[Constraint, DoseSet]]:
+        return [(own, each) for own in self.constraints for each in own.sets]
+
+    def _clear(self) -> None:
+        for rows, by_voxel in zip(self._rows, self._by_voxel, strict=True):
+            by_voxel[rows.rows] = 0
+
+
+@kernel
+def _follow(
+    rows: NDArray, dose_gy: NDArray, per_gy: float, forgotten: float, dose: NDArray, worst: NDArray
+) -> None:
+    for row in rows:
+        dose[row] = dose_gy[row] * per_gy
+        worst[0, row] = max(dose[row], worst[0, row] - forgotten)
+        worst[1, row] = max(-dose[row], worst[1, row] - forgotten)

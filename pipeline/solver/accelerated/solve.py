@@ -1,123 +1,103 @@
-"""Meet all goals or, failing that, rank by rank, and explain each one that is missed."""
+"""Meet all goals or, failing that, rank by rank; and explain whatever gave way."""
 
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
-from pipeline.core import Conflict, Solution, Stop, Workers
-from pipeline.solver.accelerated.conflicts import ConflictFinder
+from pipeline.core import BoundResult, Goal, Solution, Stop, Workers
+from pipeline.solver.accelerated import tuning
+from pipeline.solver.accelerated.clock import Clock
+from pipeline.solver.accelerated.conflicts import Explainer, Group
 from pipeline.solver.accelerated.contradictions import contradictions
-from pipeline.solver.accelerated.minimum import decide_spots, round_spots
-from pipeline.solver.accelerated.search import Attempt, approach, attempt
-from pipeline.solver.accelerated.workspace import Limits, Plan, StoppedEarly, Workspace
+from pipeline.solver.accelerated.ladder import climb
+from pipeline.solver.accelerated.minimum import decide_spots
+from pipeline.solver.accelerated.space import Plan, Space
+from pipeline.solver.accelerated.task import Outcome, Task
+from pipeline.solver.accelerated.tighten import tighten
+from pipeline.solver.bounds import bounds_of
 from pipeline.solver.problem import OnCycle, Problem
 
-_FEW_BEAMLETS, _RESTARTS = 100, 5
 
+def solve_accelerated(
+    problem: Problem, workers: Workers, on_cycle: OnCycle, tightening: bool = False
+) -> Solution:
+    space, goals = Space(problem, workers), problem.prescription.goals
+    clock, box = Clock(goals, on_cycle), space.box
+    ranks = [list(dict.fromkeys(goals[at] for at in rank)) for rank in problem.prescription.ranks]
+    proven = [Group(*each) for each in contradictions(problem)]
+    task = _bystanders_first(Task(ranks, bounds_of(problem)), ranks, proven)
 
-@dataclass(frozen=True)
-class _Group:
-    goals: tuple[int, ...]
-    proof: str = ""
-    minimal: bool = True
+    outcome = climb(task, space.start(), box, clock)
+    if not proven and outcome.plan.missed(goals):
+        outcome = _from_other_starts(task, outcome, clock)
+    met_before_minimum = problem.least_weights is not None and not outcome.plan.missed(goals)
+    task = replace(task, steering=1 / tuning.STRIDE)
+    if problem.least_weights is not None:
+        kept = replace(task, ranks=[list(outcome.kept.values())], title="closing light spots")
+        start, box = decide_spots(kept, outcome.plan, clock)
+        outcome = climb(task, start, box, clock)
 
+    explainer = Explainer(proven, box, clock)
+    if explainer.find_groups(outcome):
+        outcome = climb(_bystanders_first(task, ranks, explainer.groups), outcome.plan, box, clock)
+        explainer.find_groups(outcome)
+    conflicts = explainer.conflicts(outcome)
 
-def solve_accelerated(problem: Problem, workers: Workers, on_cycle: OnCycle) -> Solution:
-    proven = [_Group(goals, proof) for goals, proof in contradictions(problem)]
-    work, groups = Workspace(problem, workers, on_cycle), [*proven]
-    undecided, met_before = problem.least_weights is not None, False
-    try:
-        plan = _Ranking(work, groups, steered=True).solve(work.start())
-        if undecided:
-            met_before = all(verdict.met for verdict in plan.verdicts)
-            plan = decide_spots(work, work.as_reached(plan, range(len(work.goals))), plan)
-            undecided = False
-            plan = _Ranking(work, groups, steered=False).solve(plan)
-        stop = Stop.GOALS_MET if all(verdict.met for verdict in plan.verdicts) else Stop.STALLED
-    except StoppedEarly as stopped:
-        last = work.score(stopped.x)
-        plan, stop = work.best or last, stopped.stop
-        if undecided:
-            plan = work.score(round_spots(work, plan.x))
-    conflicts = []
-    for missed, verdict in enumerate(plan.verdicts):
-        group = next((group for group in groups if missed in group.goals), None)
-        if group and not verdict.met:
-            members = sorted(group.goals, key=lambda goal: (goal != missed, goal))
-            conflicts.append(
-                Conflict(tuple(work.goals[g] for g in members), group.proof, group.minimal)
-            )
+    tightening &= clock.stop is None
+    plan = tighten(outcome, task.bounds, box, clock) if tightening else outcome.plan
     return Solution(
         solver="accelerated",
-        weights=work.weights(plan.x),
-        stop=stop,
-        cycles=work.cycles,
-        history_cycles=np.arange(1, work.cycles + 2),
-        history_spare_gy=np.array([*work.history_gy, [v.spare_gy for v in plan.verdicts]]),
+        weights=plan.weights,
+        stop=clock.stop or (Stop.STALLED if plan.missed(goals) else Stop.GOALS_MET),
+        cycles=clock.cycles,
+        history_cycles=np.arange(1, clock.cycles + 2),
+        history_spare_gy=np.array([*clock.history_gy, [plan.verdict(g).spare_gy for g in goals]]),
         conflicts=tuple(conflicts),
-        met_before_minimum=met_before,
+        met_before_minimum=met_before_minimum,
+        untightened=outcome.plan.weights if tightening else None,
         least_weights=problem.least_weights,
+        bounds=tuple(_result(bound, plan, outcome) for bound in task.bounds),
     )
 
 
-class _Ranking:
-    """Adds the conflicts that it finds to `groups`, which starts with the proven ones."""
+def _bystanders_first(task: Task, ranks: Sequence[list[Goal]], groups: Collection[Group]) -> Task:
+    """Within a rank, the goals outside every conflict are met, and the others share the lack."""
+    split, in_play = [], set()
+    for rank in ranks:
+        in_play |= set(rank)
+        rivals = {g for group in groups if in_play.issuperset(group.goals) for g in group.goals}
+        split += [[g for g in rank if g not in rivals], [g for g in rank if g in rivals]]
+    return replace(task, ranks=[*filter(None, split)], conflicting=frozenset(chain(*split[1::2])))
 
-    def __init__(self, work: Workspace, groups: list[_Group], steered: bool) -> None:
-        self._steered = steered
-        self._work, self._groups, self._finder = work, groups, ConflictFinder(work)
-        self._failed: list[tuple[Limits, Attempt]] = []
 
-    def solve(self, plan: Plan) -> Plan:
-        if not self._groups and (found := self._meet_all(plan)):
-            return found
-        kept: dict[int, float] = {}
-        for rank in self._work.problem.prescription.ranks:
-            plan = self._add_rank(kept, rank, plan)
-            kept |= self._work.as_reached(plan, rank)
-        return plan
+def _from_other_starts(task: Task, outcome: Outcome, clock: Clock) -> Outcome:
+    """A stall may be a local trap. Softening the sets again often frees a near miss."""
+    plan, space, random = outcome.plan, outcome.plan.space, np.random.default_rng(0)
+    near = all(plan.shortfall_gy(g) < tuning.FIRST_DEPTH * space.dose_gy for g in task.goals)
+    starts, box = [plan] * near, space.box
+    if len(plan.x) <= tuning.FEW_BEAMLETS:
+        x = space.start().x
+        drawn = (x + x.mean()) * random.exponential(0.5, (tuning.ROUNDS, len(x)))
+        starts += [Plan(space, each) for each in np.clip(drawn, box.floor, box.ceiling)]
+    trial = Task([task.goals], steering=0, title="trying another start", needs_first=True)
+    for start in starts if clock.stop is None else ():
+        if not (found := climb(trial, start, box, clock)).plan.missed(task.goals):
+            bounded = climb(replace(task, steering=tuning.FAINTEST), found.plan, box, clock)
+            return found if bounded.plan.missed(task.goals) else bounded
+    return outcome
 
-    def _meet_all(self, start: Plan) -> Plan | None:
-        limits = dict.fromkeys(range(len(self._work.goals)), 0.0)
-        trial, random = self._attempt(limits, start), np.random.default_rng(0)
-        # With few beamlets a stall is often a local trap, and another start costs little.
-        for _ in range(_RESTARTS if len(start.x) <= _FEW_BEAMLETS else 0):
-            if not trial.succeeded:
-                x = (start.x + start.x.mean()) * random.exponential(0.5, len(start.x))
-                trial = attempt(self._work, limits, self._work.unscored(x), steered=False)
-        return trial.plan if trial.succeeded else None
 
-    def _add_rank(self, kept: Limits, rank: list[int], plan: Plan) -> Plan:
-        """Goals outside every conflict are met; those in one share the shortfall."""
-        in_play = {*kept, *rank}
-        proven = [g.goals for g in self._groups if g.proof and in_play.issuperset(g.goals)]
-        wanted = [goal for goal in rank if any(goal in goals for goals in proven)]
-        stalled: list[Plan] = []
-        while True:
-            limits = {**kept, **{goal: 0.0 for goal in rank if goal not in wanted}}
-            if not limits or (len(limits) == len(kept) and plan.keeps(kept)):
-                break
-            trial = self._attempt(limits, plan)
-            if trial.succeeded:
-                plan = trial.plan
-                break
-            stalled.append(trial.plan)
-            goals, minimal = self._finder.shrink(limits, trial)
-            if all(goal in kept for goal in goals):  # these were met before: a false alarm
-                goals, minimal = list(limits), False
-            # A group with a goal that is already missed may hold a smaller conflict.
-            self._groups.append(_Group(tuple(goals), "", minimal and not any(map(kept.get, goals))))
-            wanted += [goal for goal in goals if goal not in kept]
-        plan = plan if plan.verdicts else self._work.score(plan.x)
-        if not wanted:
-            return plan
-        # A stalled attempt has already settled which parts of each structure to give up.
-        return approach(self._work, limits, wanted, stalled[0] if stalled else plan, plan)
-
-    def _attempt(self, limits: Limits, start: Plan) -> Attempt:
-        trial = next((trial for tried, trial in self._failed if tried == limits), None)
-        if trial is None:
-            trial = attempt(self._work, limits, start, self._steered)
-            if not trial.succeeded:
-                self._failed.append((limits, trial))
-        return trial
+def _result(bound: Goal, plan: Plan, outcome: Outcome) -> BoundResult:
+    if (worst := plan.worst_point(bound)) is None:
+        return BoundResult(bound)
+    (reached_gy, point), grid = worst, plan.space.problem.grid
+    pulls = outcome.rivals.get(bound, {})
+    rival = next(iter(pulls), None)
+    at_xyz_mm = None
+    if grid is not None:
+        index_xyz = np.unravel_index(point.cells[0], grid.shape_zyx)[::-1] + point.offsets_xyz[0]
+        x, y, z = (grid.origin_xyz_mm + index_xyz * grid.spacing_xyz_mm).round(1).tolist()
+        at_xyz_mm = x, y, z
+    return BoundResult(bound, reached_gy, at_xyz_mm, rival if rival and pulls[rival] > 0 else None)

@@ -1,14 +1,20 @@
-"""Lower the organs' mean doses, in priority order, with every goal kept."""
+"""Lower the organs' doses, in priority order, at no cost to anything else."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-import numpy as np
+from pipeline.core import ANYWHERE, Goal, Metric
+from pipeline.prescription import parse_goal
+from pipeline.solver.accelerated import tuning
+from pipeline.solver.accelerated.clock import Clock
+from pipeline.solver.accelerated.ladder import climb
+from pipeline.solver.accelerated.space import Box, Plan
+from pipeline.solver.accelerated.task import Outcome, Task
+from pipeline.solver.bounds import is_hot_spot
+from pipeline.solver.problem import Problem
 
-from pipeline.core import Goal, Metric, Solution, Workers
-from pipeline.solver.accelerated.minimum import round_spots
-from pipeline.solver.accelerated.search import approach
-from pipeline.solver.accelerated.workspace import StoppedEarly, Workspace
-from pipeline.solver.problem import OnCycle, Problem
+_OF_TARGETS = "Dmin >", "D99.9% >", "D98% >", "D95% >", "D2% <", "Dmax <"
+_OF_ORGANS = "Dmean <", "Dmax <"
 
 
 def organs_by_rank(problem: Problem) -> list[list[str]]:
@@ -18,61 +24,59 @@ def organs_by_rank(problem: Problem) -> list[list[str]]:
     """
     goals = problem.prescription.goals
     placed = {goal.structure for goal in goals if not goal.upper}
-    body = [
-        name
-        for name in dict.fromkeys(g.structure for g in goals)
-        if problem.regions[name] is problem.body and name not in placed
-    ]
+    named = dict.fromkeys(goal.structure for goal in goals)
+    body = [name for name in named if problem.regions[name] is problem.body and name not in placed]
     placed.update(body)
     ranks = []
     for rank in problem.prescription.ranks:
-        ranks.append(
-            [
-                name
-                for name in dict.fromkeys(goals[place].structure for place in rank)
-                if name not in placed
-            ]
-        )
-        placed.update(ranks[-1])
+        names = dict.fromkeys(goals[place].structure for place in rank)
+        ranks.append([name for name in names if name not in placed])
+        placed.update(names)
     return [rank for rank in ranks if rank] or ([body] if body else [])
 
 
-def tighten(problem: Problem, solution: Solution, workers: Workers, on_cycle: OnCycle) -> Solution:
-    """Each organ gets the goal of no dose at all, ranked after the user's, to be approached."""
-    goals, ranks = list(problem.prescription.goals), problem.prescription.ranks
-    count = len(goals)
-    for priority, rank in enumerate(ranks, 1):
-        for place in rank:
-            goals[place] = replace(goals[place], priority=priority)
-    for priority, organs in enumerate(organs_by_rank(problem), len(ranks) + 1):
-        goals += [
-            Goal(name, "", Metric.MEAN, True, 0.0, priority=priority, robust=False)
-            for name in organs
-        ]
-    extended = replace(problem, prescription=replace(problem.prescription, goals=tuple(goals)))
-    work = Workspace(
-        extended, workers, lambda cycles, _: on_cycle(solution.cycles + cycles, "tightening")
-    )
+def tighten(outcome: Outcome, bounds: Sequence[Goal], box: Box, clock: Clock) -> Plan:
+    """The organs ask for no dose at all, below a rank that holds everything as it is."""
+    start, problem = outcome.plan, outcome.plan.space.problem
+    wished = [
+        [goal for name in rank for goal in _wishes(problem, name)]
+        for rank in organs_by_rank(problem)
+    ]
+    if not wished:
+        return start
+    kept = [start.eased(goal, tuning.ROOM) for goal in outcome.kept.values()]
+    held = list(dict.fromkeys([*kept, *_holds(start, bounds)]))
+    wished = [rank for rank in ([g for g in own if g not in held] for own in wished) if rank]
+    task = Task([held, *wished], (), 0, "tightening", needs_first=True, shares_shortfall=False)
+    plan = climb(task, start, box, clock).plan
+    return start if plan.missed(held) else plan
 
-    x = solution.weights / work.scale.dose_gy
-    if problem.least_weights is not None:
-        x = round_spots(work, x)
-    plan, stop = work.score(x), solution.stop
-    kept = work.as_reached(plan, range(count))
-    try:
-        for rank in extended.prescription.ranks[len(ranks) :]:
-            plan = approach(work, kept, rank, plan, plan)
-            kept |= work.as_reached(plan, rank)
-    except StoppedEarly as stopped:
-        plan, stop = work.best or plan, stopped.stop
-    history_gy = [*work.history_gy, [verdict.spare_gy for verdict in plan.verdicts]]
-    spare_gy = np.concatenate([solution.history_spare_gy[:-1], np.array(history_gy)[:, :count]])
-    return replace(
-        solution,
-        weights=work.weights(plan.x),
-        untightened=solution.weights,
-        stop=stop,
-        cycles=solution.cycles + work.cycles,
-        history_cycles=np.arange(1, len(spare_gy) + 1),
-        history_spare_gy=spare_gy,
-    )
+
+def _wishes(problem: Problem, organ: str) -> Iterator[Goal]:
+    """Its mean and, if a goal on a hot spot shows that it is serial, that hot spot."""
+    yield Goal(organ, "its mean", Metric.MEAN, True, 0.0, robust=False)
+    own = (goal for goal in problem.prescription.goals if goal.structure == organ)
+    if hot := next((goal for goal in own if is_hot_spot(problem, goal)), None):
+        metric = Metric.MAX if hot.metric is Metric.MAX else Metric.DOSE_AT_VOLUME
+        yield replace(hot, metric=metric, dose_gy=0.0, robust=False)
+
+
+def _holds(plan: Plan, bounds: Sequence[Goal]) -> Iterator[Goal]:
+    """Each figure as it is, with a little room, but no further than a bound that holds."""
+    problem = plan.space.problem
+    targets = {goal.structure for goal in problem.prescription.goals if not goal.upper}
+    figures = [
+        replace(parse_goal(name, f"{metric}= 1 Gy"), robust=False)
+        for name in (*problem.regions, *problem.unnamed)
+        for metric in (_OF_TARGETS if name in targets | problem.unnamed_targets else _OF_ORGANS)
+    ]
+    figures += [bound for bound in bounds if bound.structure == ANYWHERE]
+    plan.score(figures)
+    holding = {(b.structure, b.metric): b.dose_gy for b in bounds if not plan.worst_point(b)}
+    for figure in figures:
+        sign, now_gy = 1 if figure.upper else -1, plan.verdict(figure).achieved
+        room_gy = tuning.ROOM * plan.space.dose_gy / (3 if figure.metric is Metric.MEAN else 1)
+        if (bound_gy := holding.get((figure.structure, figure.metric))) is not None:
+            room_gy = max(min(room_gy, sign * (bound_gy - now_gy)), 0)
+        if (level_gy := now_gy + sign * room_gy) > 0:
+            yield replace(figure, dose_gy=level_gy)
