@@ -39,7 +39,7 @@ from dicom_io.reading.folder import (
 )
 from dicom_io.reading.patient import Patient, open_patient
 from dicom_io.reading.plans.ions import BeamSetup, read_ion_plan
-from dicom_io.reading.plans.photons import PhotonBeam, read_photon_plan
+from dicom_io.reading.plans.photons import Mlc, PhotonBeam, read_photon_plan
 from dicom_io.reading.plans.summary import (
     FractionGroup,
     PlanSummary,

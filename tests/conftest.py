@@ -1,3 +1,5 @@
+import shutil
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -30,3 +32,12 @@ def _keep_out_of_the_users_cache(tmp_path_factory):
 @pytest.fixture
 def opencv():
     pytest.importorskip("cv2", reason="OpenCV cannot load; it needs libGL", exc_type=ImportError)
+
+
+@pytest.fixture
+def browser():
+    api = pytest.importorskip("playwright.sync_api", reason="playwright is not installed")
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("chromium is not on PATH")
+    with api.sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium)

@@ -125,6 +125,11 @@ def test_a_new_result_has_all_that_the_stored_one_has(patient, tmp_path):
     assert (out / "weights.csv").read_bytes().startswith(b"beamlet,weight")
 
 
+def test_the_photon_beam_models_limits():
+    limits = read_photon_model(STORED / "photon_beam_model_limits.toml", print).limits
+    assert list(vars(limits).values()) == [22.5, 1.0, 145, 200, 4.8, 400, 20, True]
+
+
 def test_the_photon_beam_model():
     path = STORED / "photon_beam_model.toml"
     model = read_photon_model(path, pytest.fail)

@@ -7,6 +7,7 @@ from pydicom.dataset import Dataset
 from pydicom.uid import RTIonPlanStorage, RTPlanStorage, RTStructureSetStorage
 
 from dicom_io.objects import Study
+from dicom_io.reading.plans.photons import PhotonBeam
 from dicom_io.writing.common import (
     RESEARCH_ONLY,
     fitted_text,
@@ -16,6 +17,7 @@ from dicom_io.writing.common import (
     set_inherited,
 )
 from dicom_io.writing.ion_plan import IonBeam, add_ion_beams
+from dicom_io.writing.photon_plan import add_photon_beams
 
 
 def write_plan(
@@ -28,6 +30,7 @@ def write_plan(
     patient_position: str,
     description: str,
     beams: Sequence[IonBeam] = (),
+    photon_beams: Sequence[PhotonBeam] = (),
 ) -> None:
     """Write an unapproved plan, even with no beams: some importers refuse a dose without one."""
     plan = new_object(RTIonPlanStorage if beams else RTPlanStorage, uid, "RTPLAN", study)
@@ -55,4 +58,6 @@ def write_plan(
         plan.PatientSetupSequence = [setup]
     if beams:
         add_ion_beams(plan, beams)
+    if photon_beams:
+        add_photon_beams(plan, photon_beams)
     save(plan, path)

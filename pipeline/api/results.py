@@ -134,7 +134,7 @@ def result_of(findings: Findings, warnings: Iterable[str], has_grid: bool = True
     return Result(
         status="met" if plan.status == "met" else "missed",
         goals=tuple(map(_goal_result, plan.verdicts)),
-        weights=solution.weights,
+        weights=findings.weights,
         dose_gy=plan.dose_gy,
         grid=plan.grid if has_grid else None,
         stop=solution.stop.name.lower(),

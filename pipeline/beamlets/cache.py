@@ -16,15 +16,16 @@ from typing import Any
 import numpy as np
 
 from dicom_io import VERSION, Grid, available_bytes
-from pipeline.core import Beam, GivenPlan, Influence, Matrix, Scenario, Spots
+from pipeline.core import Beam, GivenPlan, Influence, Matrix, Pixels, Scenario, Spots
 
 # Raise this when a reader's result changes within a release.
-CACHE_VERSION = 3
+CACHE_VERSION = 4
 MOST_BYTES = 10_000_000_000
 _ABANDONED_S = 24 * 3600
 # An entry can make nothing but these.
 _CLASSES: dict[str, Any] = {
-    kind.__name__: kind for kind in (Influence, Grid, Matrix, Spots, Beam, GivenPlan, Scenario)
+    kind.__name__: kind
+    for kind in (Influence, Grid, Matrix, Spots, Beam, GivenPlan, Scenario, Pixels)
 }
 
 

@@ -141,7 +141,11 @@ def _add_plan_options(parser: argparse.ArgumentParser, **defaults: Any) -> None:
     add = parser.add_argument
     add("--beamlets", type=Path, metavar="PATH", help="default: PATIENT_DIR/beamlets")
     _add_beam_source(parser)
-    add("--delivery", choices=("fluence", "imrt", "vmat"), help="for photons; only fluence so far")
+    add(
+        "--delivery",
+        choices=("fluence", "imrt", "vmat"),
+        help="for photons (default: vmat for arcs, imrt for fields, fluence for imported beamlets)",
+    )
     add(
         "--reference",
         type=Path,

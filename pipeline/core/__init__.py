@@ -19,10 +19,12 @@ from pipeline.core.influence import (
     Beam,
     GivenPlan,
     Influence,
+    Pixels,
     Reading,
     Scenario,
     Spots,
 )
+from pipeline.core.machine import Controls, Cost, Draft, Limits, Machine, MachinePlan, Rival
 from pipeline.core.matrix import Matrix, from_columns
 from pipeline.core.operator import DoseOperator, RowOperator, StoredRows, full_dose
 from pipeline.core.prescription import (

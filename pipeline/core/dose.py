@@ -14,6 +14,11 @@ class DeliveryFacts:
     technique: str
     mu: float | None
     """In one fraction; None if the plan has no monitor units."""
+    seconds: float | None = None
+    """Of beam and leaf motion in one fraction, if the machine's speeds are known."""
+    aperture_cm2: float | None = None
+    edge_per_mm: float | None = None
+    """The leaves' exposed sides over the open area. Both are means by MU."""
 
 
 @dataclass(frozen=True)

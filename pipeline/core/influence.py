@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicom_io import Grid, Warn
+from pipeline.core.machine import Machine
 from pipeline.core.matrix import Matrix
-from pipeline.core.operator import DoseOperator
+from pipeline.core.operator import DoseOperator, full_dose
 from pipeline.core.progress import Advance
 from pipeline.core.threads import Workers
 
@@ -45,6 +46,18 @@ class Spots:
     patient_position: str = "HFS"
     particles_per_mu: NDArray[np.float64] | None = None
     """None unless the input gives a machine's own figures."""
+
+
+@dataclass(frozen=True)
+class Pixels:
+    """One beam's photon beamlets, in column order, as rectangles in the isocentre plane."""
+
+    beam: Beam
+    collimator_deg: float
+    energy_mv: float
+    centres_xy_mm: NDArray[np.float64]
+    sizes_xy_mm: NDArray[np.float64]
+    """Both along the collimator's axes."""
 
 
 @dataclass(frozen=True)
@@ -91,6 +104,16 @@ class Influence:
     """The radiation, for a format that has only one and gives no spots."""
     beam_model: str = ""
     """The text of beam_model.toml, if our photon engine made them."""
+    machine: Machine | None = None
+    """If the weights are to come from its leaves. A solution then holds its settings."""
+    pixels: tuple[Pixels, ...] = ()
+    """For a format that describes photon beamlets so, and not as `spots`."""
+
+    def dose_gy(self, solved: NDArray, workers: Workers) -> NDArray[np.float32]:
+        """On the grid, from a solution's weights."""
+        if self.machine is not None:
+            return self.machine.dose_gy(solved, workers).reshape(self.grid.shape_zyx)
+        return full_dose(self.operator, solved, workers).reshape(self.grid.shape_zyx)
 
     @property
     def matrix(self) -> Matrix:

@@ -51,6 +51,8 @@ class EngineSettings:
     density: dict[str, float] = field(default_factory=dict)
     """As `stopping_power`, for photons: electron density."""
     mlc: str | None = None
+    delivery: str | None = "fluence"
+    """For photons. None: as arcs or as sliding windows, whichever the beams are."""
 
     def __post_init__(self) -> None:
         if len(self.voxel_xyz_mm) != 3:

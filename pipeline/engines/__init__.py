@@ -2,4 +2,5 @@
 
 from pipeline.engines.choose import are_photons, calculate_beamlets, recompute
 from pipeline.engines.photons.recompute import describe_beams
+from pipeline.engines.photons.sequencing import with_leaves
 from pipeline.engines.photons.stored import as_matrix

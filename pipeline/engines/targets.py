@@ -31,8 +31,12 @@ def with_targets(
     return [replace(b, targets=own) for b, own in zip(beams, names, strict=True)], targets
 
 
+def some_points_in(target: Structure) -> NDArray[np.float64]:
+    return fill(target.shape, _IN_MM, target.volume_cc / _TARGET_POINTS).indices_xyz()
+
+
 def points_in(target: Structure, medium: Medium, source: str) -> NDArray[np.float64]:
-    points_mm = fill(target.shape, _IN_MM, target.volume_cc / _TARGET_POINTS).indices_xyz()
+    points_mm = some_points_in(target)
     points_mm = points_mm[medium.contains(points_mm)]
     if not len(points_mm):
         raise InputError(

@@ -4,18 +4,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-from numpy.typing import NDArray
-
 from dicom_io import StoredDose, quantise
 from pipeline.core import (
     NOMINAL,
     CourseDose,
     DeliveryFacts,
     Influence,
+    MachinePlan,
     Recomputed,
+    Rival,
     Solution,
-    Workers,
     full_dose,
 )
 from pipeline.evaluation.assessment import Assessor
@@ -38,12 +36,24 @@ def evaluate_plan(
 ) -> Findings:
     """The new plan is judged on its dose as it will be exported."""
     grid, weights, workers = beamlets.grid, solution.weights, assessor.workers
-    stored = quantise(_dose_gy(weights, beamlets, workers))
+    stored, machine = quantise(beamlets.dose_gy(weights, workers)), beamlets.machine
     delivery = DeliveryFacts("fluence", None) if beamlets.radiations == {"photons"} else None
+    notes = _notes(beamlets)
+    deliveries: tuple[MachinePlan, ...] = ()
+    others = [
+        *references,
+        *_given_plan(
+            beamlets, CourseDose("DVSF", grid, stored.dose_gy, beamlets.rbe is not None), assessor
+        ),
+    ]
+    if machine:
+        deliveries = machine.plan(weights), *([machine.rival.plan] if machine.rival else [])
+        delivery, notes, others = deliveries[0].facts, (), _with_rival(others, machine.rival)
+        for doubt in machine.doubts(weights):
+            assessor.warn(doubt)
     new = CourseDose(
-        "DVSF", grid, stored.dose_gy, beamlets.rbe is not None, _notes(beamlets), delivery=delivery
+        "DVSF", grid, stored.dose_gy, beamlets.rbe is not None, notes, delivery=delivery
     )
-    others = [*references, *_given_plan(beamlets, new, assessor)]
     others = _scaled(others, new, assessor) if equal_coverage else others
     scenarios = [
         assessor.measure(each.name, full_dose(each.matrix, weights, workers), grid)
@@ -52,10 +62,10 @@ def evaluate_plan(
     plans = assessor.score(new, scenarios, robust), *map(assessor.score, others)
     gains = None
     if solution.untightened is not None:
-        gains = gains_of(_dose_gy(solution.untightened, beamlets, workers), plans[0], assessor)
+        gains = gains_of(beamlets.dose_gy(solution.untightened, workers), plans[0], assessor)
     findings = _findings(plans, assessor, _facts(beamlets, solution), solution, gains, stored)
     _warn_of_odd_dose(plans[0], assessor)
-    return findings
+    return replace(findings, deliveries=tuple(deliveries))
 
 
 def evaluate_doses(
@@ -114,8 +124,15 @@ def _scaled(doses: Sequence[CourseDose], model: CourseDose, assessor: Assessor) 
     return [assessor.matched(dose, model) for dose in doses]
 
 
-def _dose_gy(weights: NDArray, beamlets: Influence, workers: Workers) -> NDArray[np.float32]:
-    return full_dose(beamlets.operator, weights, workers).reshape(beamlets.grid.shape_zyx)
+def _with_rival(doses: Sequence[CourseDose], rival: Rival | None) -> list[CourseDose]:
+    """The clinic's own dose gains the facts of its plan, and our calculation of it follows."""
+    if rival is None:
+        return list(doses)
+    facts = rival.plan.facts
+    return [
+        *(replace(d, delivery=facts) if d.plan_uids == (rival.uid,) else d for d in doses),
+        rival.dose,
+    ]
 
 
 def _notes(beamlets: Influence) -> tuple[str, ...]:
@@ -134,7 +151,7 @@ def _given_plan(beamlets: Influence, new: CourseDose, assessor: Assessor) -> lis
     notes = ["These are that plan's own spot weights, with our dose model."]
     if scale:
         notes.append("They came in monitor units, whose size is the clinic's own.")
-    dose_gy = _dose_gy(given.weights, beamlets, assessor.workers)
+    dose_gy = beamlets.dose_gy(given.weights, assessor.workers)
     dose = CourseDose(f"{given.label} on our beamlets", new.grid, dose_gy, new.effective, (*notes,))
     return [assessor.matched(dose, new, fraction=0.5) if scale else dose]
 
@@ -158,6 +175,8 @@ def _facts(beamlets: Influence, solution: Solution) -> dict[str, str]:
         "Beamlets": f"{beamlets.operator.column_count:,} ({beamlets.kind})",
         "Dose grid": str(beamlets.grid),
     }
+    if beamlets.machine:
+        del facts["Beamlets"]
     if solution.least_weights is not None:
         low, high = solution.least_weights.min(), solution.least_weights.max()
         facts["Minimum spot weight"] = f"{low:g}" if low == high else f"{low:g} to {high:g}"

@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+from numpy.typing import NDArray
+
 from dicom_io import StoredDose, Study
-from pipeline.core import Recomputed, Solution
+from pipeline.core import MachinePlan, Recomputed, Solution
 from pipeline.evaluation.gamma import Gamma
 from pipeline.evaluation.score import ScoredPlan
 from pipeline.structures import Structure
@@ -51,5 +54,13 @@ class Findings:
     """The new plan's dose as rtdose.dcm will hold it."""
     recomputed: Recomputed | None = None
     """If the first plan is a clinic's, calculated again."""
+    deliveries: tuple[MachinePlan, ...] = ()
+    """If the new plan is deliverable: its beams, and then those of the clinic's."""
     anonymous: bool = False
     """Whether the patient's name and ID must stay out of all that is not DICOM."""
+
+    @property
+    def weights(self) -> NDArray[np.float64]:
+        """Of the new plan: its beamlets' or, if it is deliverable, the MU of its segments."""
+        assert self.solution is not None
+        return self.deliveries[0].segment_mu if self.deliveries else self.solution.weights

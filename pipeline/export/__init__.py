@@ -7,4 +7,4 @@ from pipeline.export.folder import check_writable, clear_leftovers, staged
 from pipeline.export.missed_regions import write_missed_regions
 from pipeline.export.record import beamlets_identity, write_record
 from pipeline.export.result_tables import write_tables
-from pipeline.export.weights import write_weights
+from pipeline.export.weights import write_segments, write_weights

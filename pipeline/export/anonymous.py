@@ -41,6 +41,7 @@ class Scrubber:
                 replace(each, plan=plans[id(each.plan)], reference=plans[id(each.reference)])
                 for each in findings.comparisons
             ),
+            deliveries=tuple(replace(d, label=self(d.label)) for d in findings.deliveries),
             facts=self(findings.facts),
             recomputed=how and replace(how, plan_label=self(how.plan_label), facts=self(how.facts)),
             anonymous=True,

@@ -28,7 +28,10 @@ def write_dicom(
     spots, weights, fractions = influence.spots, findings.solution.weights, findings.fractions
     missed = sum(not verdict.met for verdict in plan.verdicts)
     description = f"DVSF, {missed} of {len(plan.verdicts)} goals missed" if missed else "DVSF"
-    beams = ion_beams(spots, weights, fractions or 1)
+    photon_beams = findings.deliveries[0].beams if findings.deliveries else ()
+    beams = () if photon_beams else ion_beams(spots, weights, fractions or 1)
+    if photon_beams:
+        fractions = photon_beams[0].fractions
     position = patient.ct.patient_position if patient.ct else ""
     if spots and beams:
         position = spots.patient_position  # that for which the angles hold
@@ -41,6 +44,7 @@ def write_dicom(
         patient_position=position,
         description=description,
         beams=beams,
+        photon_beams=photon_beams,
     )
     write_dose_of_plan = partial(
         write_dose_file,
@@ -53,17 +57,20 @@ def write_dicom(
         of_ion_plan=bool(beams),
     )
     write_dose_of_plan(folder / "rtdose.dcm", stored=findings.stored, dvhs=_curves(patient, plan))
-    if beam_doses and spots and beams:
-        for beam in beams:
+    for beam in (*beams, *photon_beams) if beam_doses else ():
+        if influence.machine:
+            dose_gy = influence.machine.dose_gy(weights, workers, beam.number - 1)
+        else:
+            assert spots is not None
             own = np.where(spots.beam_index == beam.number - 1, weights, 0)
-            dose_gy = full_dose(influence.operator, own, workers).reshape(plan.grid.shape_zyx)
-            write_dose_of_plan(
-                folder / f"rtdose_beam{beam.number}.dcm",
-                stored=quantise(dose_gy),
-                dvhs=(),
-                beam_number=beam.number,
-            )
-    elif beam_doses:
+            dose_gy = full_dose(influence.operator, own, workers)
+        write_dose_of_plan(
+            folder / f"rtdose_beam{beam.number}.dcm",
+            stored=quantise(dose_gy.reshape(plan.grid.shape_zyx)),
+            dvhs=(),
+            beam_number=beam.number,
+        )
+    if beam_doses and not (beams or photon_beams):
         warn(
             "No dose per beam was written, because rtplan.dcm has no beams to refer to. That "
             "takes beamlets with the energy and position of each ion spot, and a weight above 0."

@@ -10,7 +10,15 @@ from pathlib import Path
 from typing import Any
 
 from dicom_io import PRODUCT, RECORD, VERSION
-from pipeline.core import ANYWHERE, BoundResult, Goal, Influence, Solution, StoredRows
+from pipeline.core import (
+    ANYWHERE,
+    BoundResult,
+    DeliveryFacts,
+    Goal,
+    Influence,
+    Solution,
+    StoredRows,
+)
 from pipeline.evaluation import RESEARCH_ONLY, Findings, ScoredPlan, Verdict, dose_unit, statistics
 from pipeline.export.folder import files_in
 
@@ -102,8 +110,12 @@ def _plan(plan: ScoredPlan) -> dict[str, Any]:
             for scenario in plan.scenarios
         ],
         "notes": list(plan.notes),
-        **({"delivery": asdict(plan.delivery)} if plan.delivery else {}),
+        **({"delivery": _delivery(plan.delivery)} if plan.delivery else {}),
     }
+
+
+def _delivery(facts: DeliveryFacts) -> dict[str, Any]:
+    return {key: each for key, each in asdict(facts).items() if each is not None or key == "mu"}
 
 
 def _worst_case(plan: ScoredPlan, place: int) -> dict[str, Any]:

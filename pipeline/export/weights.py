@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.core import Influence, write_csv
+from pipeline.core import Influence, MachinePlan, write_csv
 
 
 def write_weights(
@@ -26,3 +26,16 @@ def write_weights(
         columns["energy_mev"] = spots.energy_mev.tolist()
         columns["x_mm"], columns["y_mm"] = spots.position_xy_mm.T.tolist()
     write_csv(path, list(columns), zip(*columns.values(), strict=True))
+
+
+def write_segments(path: Path, plan: MachinePlan) -> None:
+    """For a deliverable plan: a row for each step from one control point to the next."""
+    places = [
+        (beam.number, at, *(angles_deg[:2] % 360).round(3).tolist())
+        for beam in plan.beams
+        for at, angles_deg in enumerate(beam.angles_deg[:-1])
+    ]
+    rows = zip(
+        range(1, len(places) + 1), plan.segment_mu.tolist(), *zip(*places, strict=True), strict=True
+    )
+    write_csv(path, ["beamlet", "weight", "beam", "control_point", "gantry_deg", "couch_deg"], rows)

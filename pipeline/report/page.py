@@ -17,7 +17,7 @@ from pipeline.evaluation import (
     statistics,
 )
 from pipeline.prescription import echo_goal
-from pipeline.report import maps, robustness, wording
+from pipeline.report import delivery, maps, robustness, wording
 from pipeline.report.colours import Ink
 from pipeline.report.convergence_chart import convergence_chart
 from pipeline.report.dvh_chart import dvh_readout
@@ -61,6 +61,7 @@ def render_page(
         **{each.__name__: each for each in (difference_unit, dose_unit, plan_title, shared_unit)},
         "robustness": robustness,
         "maps": maps,
+        "delivery": delivery,
         "inks": inks,
         "dvh_svg": dvh_svg,
         "profiles_svg": profiles_svg,

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pipeline.evaluation import RESEARCH_ONLY, Findings, ScoredPlan, dose_unit, statistics
 from pipeline.prescription import echo_goal
 from pipeline.report import robustness, wording
+from pipeline.report.delivery import delivery_rows
 
 _STATISTICS = ("D95%", "Dmean", "D2%")
 
@@ -26,6 +27,8 @@ def goal_table(findings: Findings) -> str:
         blocks.append([note.sentence, *(f"  {each}" for each in note.members), note.nearest])
     if bounds := wording.bound_lines(findings.solution, first):
         blocks.append([bounds[0], *(f"  {each}" for each in bounds[1:])])
+    if findings.deliveries:
+        blocks.append(_aligned(delivery_rows(findings.deliveries), "<<>>>>"))
     blocks += [_gains(findings), gamma_lines(findings)]
     blocks.append([f"{plan.label}: {note}" for plan in plans for note in plan.notes])
     return "\n\n".join("\n".join(block) for block in [*blocks, [RESEARCH_ONLY]] if block)

@@ -33,6 +33,11 @@ def pose(
             f"{beamlets.source}: the published solver needs them as a matrix. Write one with "
             "`dvsf beamlets`, or leave out --solver."
         )
+    if beamlets.machine and (options.solver == "published" or options.min_weight or options.robust):
+        raise InputError(
+            f"{beamlets.source}: a deliverable photon plan takes none of --solver published, "
+            "--min-weight and --robust. Leave that out, or give --delivery fluence."
+        )
     body = find_body(case.patient.structures)
     roles = (
         {
@@ -55,7 +60,10 @@ def pose(
         grid=beamlets.grid,
         body=regions[body.name] if body else None,
         scenarios=tuple(scenario.matrix for scenario in beamlets.scenarios if options.robust),
-        least_weights=least_weights(beamlets, case.prescription.fractions, options, warn),
+        least_weights=None
+        if beamlets.machine
+        else least_weights(beamlets, case.prescription.fractions, options, warn),
+        machine=beamlets.machine,
         unnamed={name: regions[name] for name in roles},
         unnamed_targets=frozenset(name for name, role in roles.items() if role == "target"),
     )

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicom_io import Grid
-from pipeline.core import ANYWHERE, DoseOperator, Goal, Prescription, Stop, Workers
+from pipeline.core import ANYWHERE, DoseOperator, Goal, Machine, Prescription, Stop, Workers
 from pipeline.evaluation import Verdict, dvh_of, judge
 from pipeline.structures import Region, VoxelRegion
 
@@ -33,6 +33,8 @@ class Problem:
     unnamed: Mapping[str, Region] = field(default_factory=dict)
     """The organs and targets that no goal speaks of. Tightening must not harm them."""
     unnamed_targets: frozenset[str] = frozenset()
+    machine: Machine | None = None
+    """If the variables are its settings, and not the operator's weights."""
 
     def region(self, name: str) -> Region:
         if name == ANYWHERE:

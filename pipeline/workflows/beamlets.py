@@ -18,7 +18,7 @@ from pipeline.core import (
     Workers,
     as_positioned,
 )
-from pipeline.engines import are_photons, as_matrix, calculate_beamlets
+from pipeline.engines import are_photons, as_matrix, calculate_beamlets, with_leaves
 from pipeline.export import check_writable, clear_leftovers, staged
 from pipeline.prescription import PRESCRIPTION, read_prescription, usual_prescription
 from pipeline.structures import Anatomy, Case, read_anatomy, resolve_names
@@ -74,17 +74,13 @@ def find_beamlets(
     )
     stored = request.beamlets is not None or has_beamlets(request.patient_dir)
     settings = None if stored else with_beams(engine, case.patient, request.patient_dir)
-    if settings and request.delivery is None and are_photons(settings):
-        warn(
-            "This plan is ideal fluence, which no machine delivers, and which favours it over a "
-            "clinic's plan. This release has no other kind; --delivery fluence says that you know."
-        )
     with progress.stage(
         "beamlets", f"{'Calculating' if settings else 'Reading'} the beamlets"
     ) as advance:
         reading = Reading(workers, warn, advance, ct.grid if ct else None)
         if settings:
-            settings = replace(settings, scenarios=settings.scenarios or request.options.robust)
+            scenarios = settings.scenarios or request.options.robust
+            settings = replace(settings, scenarios=scenarios, delivery=request.delivery)
             beamlets = _calculated(case, settings, inputs.references, reading)
         else:
             beamlets = (
@@ -92,7 +88,9 @@ def find_beamlets(
             )
             beamlets = _as_the_patient_lies(beamlets, ct.patient_position if ct else "")
             _warn_of_unused_beams(engine.beams, beamlets, warn)
-            for unused in filter(None, (request.from_plan, request.beam_model)):
+            for unused in filter(
+                None, (request.from_plan, request.delivery != "imrt" and request.beam_model)
+            ):
                 warn(
                     f"{unused} was not used, because there are beamlets in "
                     f"{Path(beamlets.source).name}."
@@ -102,7 +100,16 @@ def find_beamlets(
             f"{beamlets.source}: these are not photons, which --delivery is for. Leave it out."
         )
     case.patient.require_same_frame(beamlets.source, beamlets.frame_uid)
-    return with_rbe(beamlets, case.prescription, warn)
+    beamlets = with_rbe(beamlets, case.prescription, warn)
+    if settings or request.delivery in (None, "fluence"):
+        return beamlets
+    if request.delivery == "vmat":
+        raise InputError(
+            f"{beamlets.source}: stored beamlets are fixed fields, so they cannot be planned as "
+            "vmat. Give --delivery imrt, or move them away to have arcs calculated from the CT."
+        )
+    with progress.stage("beamlets", "Fitting leaves to the beamlets") as advance:
+        return with_leaves(beamlets, case, engine, Reading(workers, warn, advance))
 
 
 def _calculated(

@@ -86,11 +86,8 @@ class PlanRequest(EngineRequest):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.delivery not in (None, "fluence"):
-            raise InputError(
-                f"--delivery {self.delivery} is not in this release, which plans photons as ideal "
-                "fluence only. Give --delivery fluence."
-            )
+        if self.delivery not in (None, "fluence", "imrt", "vmat"):
+            raise InputError(f'there is no delivery "{self.delivery}". Give fluence, imrt or vmat.')
 
     @property
     def named_paths(self) -> list[Path]:

@@ -20,6 +20,7 @@ from pipeline.export import (
     write_missed_regions,
     write_recomputed_dose,
     write_record,
+    write_segments,
     write_tables,
     write_weights,
 )
@@ -73,7 +74,10 @@ def write_plan_results(
             names = list(beamlets.names)
             if request.anonymous:
                 names = Scrubber(patient.study, request.patient_dir)(names)
-            write_weights(folder / "weights.csv", findings.solution.weights, beamlets, names)
+            if findings.deliveries:
+                write_segments(folder / "weights.csv", findings.deliveries[0])
+            else:
+                write_weights(folder / "weights.csv", findings.weights, beamlets, names)
             if derived:
                 comment = "Goals read off the reference dose. Edit at will."
                 text = prescription_text(inputs.case.prescription, comment)

@@ -1,7 +1,6 @@
 """The report on several plans: its files, and its controls in a real browser."""
 
 import re
-import shutil
 from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
@@ -81,47 +80,42 @@ def test_slices_are_thinned_to_fit(tmp_path: Path, monkeypatch: pytest.MonkeyPat
     assert len(thinned) < 0.75 * len(full)
 
 
-def test_controls_work_offline_in_chromium(tmp_path: Path) -> None:
-    api = pytest.importorskip("playwright.sync_api", reason="playwright is not installed")
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not chromium:
-        pytest.skip("chromium is not on PATH")
+def test_controls_work_offline_in_chromium(tmp_path: Path, browser) -> None:
     page_of(compared(), tmp_path)
     uri, problems, requests = (tmp_path / "report.html").as_uri(), [], []
-    with api.sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=chromium).new_page()
-        page.on("console", lambda message: problems.append(message.text))
-        page.on("pageerror", lambda error: problems.append(error))
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto(uri)
-        labels = page.locator("#switches label").all_inner_texts()
-        assert [label.strip() for label in labels] == ["=1+1", SCRIPT]
+    page, expect = browser.new_page(), pytest.importorskip("playwright.sync_api").expect
+    page.on("console", lambda message: problems.append(message.text))
+    page.on("pageerror", lambda error: problems.append(error))
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto(uri)
+    labels = page.locator("#switches label").all_inner_texts()
+    assert [label.strip() for label in labels] == ["=1+1", SCRIPT]
 
-        def slices_shown() -> set[str]:
-            uses = page.locator(".chosen use").all()
-            return {use.get_attribute("href").split("-")[0] for use in uses}
+    def slices_shown() -> set[str]:
+        uses = page.locator(".chosen use").all()
+        return {use.get_attribute("href").split("-")[0] for use in uses}
 
-        assert slices_shown() == {"#axial0"}
-        page.locator("#slice").press("ArrowRight")
-        assert slices_shown() == {"#axial1"}
-        page.locator(".chosen .planes svg").first.click()
-        page.mouse.wheel(0, -100)
-        api.expect(page.locator("#place")).to_have_text("Axial, z = 4.0 mm")
-        page.select_option("#plane", "Coronal")
-        assert slices_shown() == {"#coronal0"}
+    assert slices_shown() == {"#axial0"}
+    page.locator("#slice").press("ArrowRight")
+    assert slices_shown() == {"#axial1"}
+    page.locator(".chosen .planes svg").first.click()
+    page.mouse.wheel(0, -100)
+    expect(page.locator("#place")).to_have_text("Axial, z = 4.0 mm")
+    page.select_option("#plane", "Coronal")
+    assert slices_shown() == {"#coronal0"}
 
-        page.locator("#switches input").first.uncheck()
-        for number, display in enumerate(("none", "inline")):
-            for selector in ("#dvh-plan-1-structure-", "#coronal0-outlines .structure-"):
-                api.expect(page.locator(f"{selector}{number}")).to_have_css("display", display)
+    page.locator("#switches input").first.uncheck()
+    for number, display in enumerate(("none", "inline")):
+        for selector in ("#dvh-plan-1-structure-", "#coronal0-outlines .structure-"):
+            expect(page.locator(f"{selector}{number}")).to_have_css("display", display)
 
-        area = page.locator("#dvh-area")
-        box = area.bounding_box()
-        area.hover(position={"x": box["width"] / 2, "y": box["height"] / 3}, force=True)
-        name, first, second = page.locator("#readout").inner_text().splitlines()
-        percent, _, dose_gy = map(float, re.findall(r"[\d.]+", first))
-        assert name == SCRIPT and second.endswith("Gy(RBE)")
-        assert dose_gy == pytest.approx(1.06 * 99 / 2, abs=0.3)
-        assert percent == pytest.approx(100 * (1.5 - dose_gy / 60), abs=0.06)
+    area = page.locator("#dvh-area")
+    box = area.bounding_box()
+    area.hover(position={"x": box["width"] / 2, "y": box["height"] / 3}, force=True)
+    name, first, second = page.locator("#readout").inner_text().splitlines()
+    percent, _, dose_gy = map(float, re.findall(r"[\d.]+", first))
+    assert name == SCRIPT and second.endswith("Gy(RBE)")
+    assert dose_gy == pytest.approx(1.06 * 99 / 2, abs=0.3)
+    assert percent == pytest.approx(100 * (1.5 - dose_gy / 60), abs=0.06)
     assert not problems
     assert [url for url in requests if not url.startswith("data:")] == [uri]

@@ -81,7 +81,7 @@ def test_a_fit_finds_the_machine_and_says_what_it_fitted(recomputed):
         phantom.record(recomputed),
         (recomputed / "report.html").read_text(encoding="utf-8"),
     )
-    assert record["plans"][0]["delivery"] == {"technique": "imrt", "mu": 750}
+    assert record["plans"][0]["delivery"].items() > {"technique": "imrt", "mu": 750}.items()
     assert "Fitted to the very dose that it is compared with: Gy per MU, beam quality" in page
     assert all(f'id="{name}"' in page for name in ("gamma", "profiles", "dvh"))
     cited = pydicom.dcmread(recomputed / "rtdose.dcm").ReferencedRTPlanSequence[0]
@@ -198,13 +198,13 @@ def test_lung_beside_a_target_gets_a_warning(tmp_path, capsys):
         ('radiation = "photons"\nenergy = 6\ngantry = 0', ["--robust"], "protons only"),
         (
             'radiation = "photons"\nenergy = 6\ngantry = 0',
-            ["--solver", "published"],
+            ["--solver", "published", "--delivery", "fluence"],
             "dvsf beamlets",
         ),
         (
             'radiation = "photons"\nenergy = 6\ngantry = 0',
             ["--delivery", "vmat"],
-            "ideal fluence only",
+            "its beams are all fixed fields",
         ),
     ],
 )

@@ -51,6 +51,8 @@ class PhotonBeam:
     jaws_mm: Values
     """[control point, X or Y, low or high]"""
     mlcs: tuple[Mlc, ...]
+    dose_rate_mu_min: float = 0.0
+    """0 if it is not given."""
 
     @property
     def is_arc(self) -> bool:
@@ -126,6 +128,7 @@ def _beam(delivery: Delivery) -> PhotonBeam:
         angles_deg=_angles_deg(points, beam.code("BeamType") == "STATIC"),
         jaws_mm=jaws_mm,
         mlcs=mlcs,
+        dose_rate_mu_min=float(_carried(points, "DoseRateSet", 0).max()),
     )
 
 

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,16 @@ from pipeline.beamlets.matrices.entries import from_entries
 from pipeline.beamlets.matrices.hdf5 import read_hdf5
 from pipeline.beamlets.sidecar import Sidecar
 from pipeline.beamlets.stored import named_file, parsing
-from pipeline.core import Columns, Influence, Matrix, Reading, checked_columns, text_of
+from pipeline.core import (
+    Beam,
+    Columns,
+    Influence,
+    Matrix,
+    Pixels,
+    Reading,
+    checked_columns,
+    text_of,
+)
 
 VOXELS = "OptimizationVoxels_MetaData.json"
 _ROUNDING_MM = 0.0051
@@ -75,7 +85,33 @@ def read_portpy(path: Path, sidecar: Sidecar, reading: Reading) -> Influence:
         "The sparse table was read. It lacks the scatter below the exporter's threshold, so every "
         "dose is somewhat too low, most of all outside the fields.",
     )
-    return Influence(str(path.parent), kind, grid, Matrix.of_scipy(by_row[rows]), notes=notes)
+    matrix, pixels = Matrix.of_scipy(by_row[rows]), _pixels(beams.values())
+    return Influence(str(path.parent), kind, grid, matrix, notes=notes, pixels=pixels)
+
+
+def _pixels(beams: Iterable[tuple[Path, dict[str, Any]]]) -> tuple[Pixels, ...]:
+    """Empty unless they are photon beams, described in full. A plan of fluence needs none of it."""
+    found = []
+    for path, beam in beams:
+        name, suffix, _ = str(beam["influenceMatrixSparse_File"]).partition(".h5/")
+        keys = [f"beamlets/{key}_mm" for key in ("position_x", "position_y", "width", "height")]
+        try:
+            table = np.array(
+                [np.ravel(v) for v in read_hdf5(named_file(path, name + suffix[:-1]), keys)], float
+            ).T
+            x, y, z = (float(beam["iso_center"][f"{axis}_mm"]) for axis in "xyz")
+            gantry, couch, turn = (
+                float(beam[f"{a}_angle"]) for a in ("gantry", "couch", "collimator")
+            )
+            source_mm = float(beam.get("SAD_mm", 1000))
+            energy_mv = float(re.findall(r"[\d.]+", str(beam["energy_MV"]))[0])
+        except (KeyError, IndexError, TypeError, ValueError, InputError):
+            return ()
+        if not np.isfinite([*table.flat, x, y, z, gantry, couch, turn, source_mm]).all():
+            return ()
+        aimed = Beam(gantry, couch, (x, y, z), "photons", (source_mm, source_mm))
+        found.append(Pixels(aimed, turn, energy_mv, table[:, :2], table[:, 2:]))
+    return tuple(found)
 
 
 def _json(path: Path) -> dict[str, Any]:

@@ -34,6 +34,7 @@ class Station:
 class Apertures:
     def __init__(self, beam: PhotonBeam, patient_position: str) -> None:
         self.beam, self._swapped = beam, any(mlc.along_y for mlc in beam.mlcs)
+        self.position = patient_position
         # From here on, the leaves move along the first of the two axes.
         self._jaws_mm = np.ascontiguousarray(
             beam.jaws_mm[:, ::-1] if self._swapped else beam.jaws_mm

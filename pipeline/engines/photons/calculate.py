@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import chain
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dicom_io import InputError, PhotonBeam, Warn, require_memory
 from pipeline.core import (
@@ -16,22 +17,34 @@ from pipeline.core import (
     Spots,
     as_positioned,
 )
+from pipeline.engines.photons.deliverable import Aimed, chosen_delivery, linac_for
 from pipeline.engines.photons.fields import (
+    USUAL_MARGIN_MM,
     Aim,
     aims_of_choices,
     aims_of_plan,
     distinct,
+    middle_of,
     open_pixels,
 )
 from pipeline.engines.photons.kernel import kernel_of
+from pipeline.engines.photons.leaves.calculated import Engine
+from pipeline.engines.photons.leaves.framing import bare_beam, distinct_beams
 from pipeline.engines.photons.machine import (
     fitted_model,
     fitted_words,
     given_model,
     mlc_of,
     read_beams,
+    with_limits,
 )
-from pipeline.engines.photons.model import PhotonModel, generic_model, known_mlcs, model_text
+from pipeline.engines.photons.model import (
+    PhotonModel,
+    generic_model,
+    known_mlcs,
+    leaf_boundaries_mm,
+    model_text,
+)
 from pipeline.engines.photons.operator import Field, FluenceOperator
 from pipeline.engines.photons.plane import Spreader
 from pipeline.engines.photons.tissue import (
@@ -54,7 +67,7 @@ def photon_beamlets(
     case: Case, settings: EngineSettings, own_dose: CourseDose | None, reading: Reading
 ) -> Influence:
     """`own_dose` is that of `settings.from_plan`, to fit the model to if none is given."""
-    patient, source, notes = case.patient, str(case.patient.structure_set.path), [LIMITS, _UNIT]
+    patient, source, notes = case.patient, str(case.patient.structure_set.path), [LIMITS]
 
     def warn(message: str) -> None:  # a stored folder must still say this when it is planned on
         reading.warn(message)
@@ -67,18 +80,27 @@ def photon_beamlets(
         )
     beams = read_beams(settings.from_plan, patient, warn)[1] if settings.from_plan else []
     choices, targets = with_targets(case, [BeamChoice(0)] if beams else settings.beams)
-    model, mlc = _model_and_mlc(case, settings, [each.beam for each in beams], warn)
+    stated = [replace(each.beam, patient_position=each.position) for each in beams]
+    named = str(settings.from_plan or case.prescription.source)
+    delivery = chosen_delivery(settings, stated, named, reading.warn)
+    model, mlc = _model_and_mlc(case, settings, stated, warn)
+    # With no plan to say which beams have a bolus, all have all.
+    every_bolus = frozenset(
+        s.roi.number for s in patient.structures if s.roi.kind == "BOLUS" and s.shape.slabs
+    )
     media = photon_media(
-        patient, settings, [each.beam.bolus_rois for each in beams] or [None], warn
+        patient, settings, [each.bolus_rois for each in stated] or [every_bolus], warn
     )
     medium, tracers = next(iter(media.values())), {key: Tracer(each) for key, each in media.items()}
     filled = {each: points_in(each, medium, source) for each in dict.fromkeys(chain(*targets))}
     points_mm = [np.concatenate([filled[each] for each in own]) for own in targets]
-    aims = distinct(
-        aims_of_plan(beams, points_mm[0])
-        if beams
-        else aims_of_choices(choices, points_mm, mlc, position_of(patient, warn))
-    )
+    if beams:
+        aims = distinct(aims_of_plan(beams, points_mm[0]))
+        aimed = [(beam, points_mm[0], USUAL_MARGIN_MM) for beam in distinct_beams(stated)]
+    else:
+        position = position_of(patient, warn)
+        aims = distinct(aims_of_choices(choices, points_mm, mlc, position, every_bolus))
+        aimed = _aimed_choices(choices, points_mm, mlc, position, every_bolus)
     warn_of_lung(patient, medium, list(filled), warn)
     warn_of_open_ends(medium, (aim.direction for aim in aims), warn)
     if beams and own_dose is not None and not settings.beam_model:
@@ -86,8 +108,62 @@ def photon_beamlets(
         notes.append(f"Fitted to the dose of {own_dose.label}: {', '.join(fitted_words(model))}.")
     grid = dose_grid(patient, medium, settings)
     require_memory(source, 40 * grid.voxel_count)
-    voxels, voxels_xyz_mm = dosed_voxels(media, grid)
-    require_memory(source, 8 * len(voxels) * len(aims))
+    engine = Engine(with_limits(model, mlc, stated), tracers, grid, *dosed_voxels(media, grid))
+
+    linac = spots = None
+    if delivery == "fluence":
+        used = _fields(aims, engine, source, replace(reading, warn=warn))
+        operator = FluenceOperator([field for _, field in used], engine.voxels, grid.voxel_count)
+        spots = _spots(used)
+        notes.insert(1, _UNIT)
+    else:
+        linac = linac_for(case, aimed, stated, settings, engine, reading)
+        operator = linac.operator
+        if all(track.clinics for track in linac.tracks):
+            notes.append("The leaves started from the clinic's own motion.")
+    curve = settings.ct_curve.name if settings.ct_curve else "generic"
+    notes += [f"Beam model: {model.name}. MLC: {mlc}. CT curve: {curve}.", *medium.notes]
+    return Influence(
+        source="the calculated beamlets",
+        kind=KIND,
+        grid=grid,
+        operator=operator,
+        spots=spots,
+        frame_uid=patient.study.frame_uid,
+        notes=tuple(dict.fromkeys(notes)),
+        particle="photons",
+        beam_model=model_text(engine.model),
+        machine=linac,
+    )
+
+
+def _aimed_choices(
+    choices: Sequence[BeamChoice],
+    points_mm: Sequence[NDArray[np.float64]],
+    mlc: str,
+    position: str,
+    boluses: frozenset[int],
+) -> list[Aimed]:
+    middle_mm, edges_mm = middle_of(points_mm), leaf_boundaries_mm(mlc)
+    return [
+        (
+            replace(
+                bare_beam(each, each.isocentre_xyz_mm or middle_mm, position, edges_mm),
+                bolus_rois=boluses,
+            ),
+            own_mm,
+            USUAL_MARGIN_MM if each.margin_mm is None else each.margin_mm,
+        )
+        for each, own_mm in zip(choices, points_mm, strict=True)
+    ]
+
+
+def _fields(
+    aims: Sequence[Aim], engine: Engine, source: str, reading: Reading
+) -> list[tuple[Aim, Field]]:
+    """For ideal fluence."""
+    model, tracers, voxels_xyz_mm = engine.model, engine.tracers, engine.voxels_xyz_mm
+    require_memory(source, 8 * len(engine.voxels) * len(aims))
 
     def field_of(aim: Aim) -> Field | None:
         if (opened := open_pixels(aim)) is None:
@@ -107,22 +183,11 @@ def photon_beamlets(
             f"{source}: the target is outside every field. Check the isocentre, and the target."
         )
     if len(used) < len(aims):
-        warn(
+        reading.warn(
             f"{len(aims) - len(used)} of {len(aims)} directions were left out: no target is in "
             "their field."
         )
-    curve = settings.ct_curve.name if settings.ct_curve else "generic"
-    notes += [f"Beam model: {model.name}. MLC: {mlc}. CT curve: {curve}.", *medium.notes]
-    return Influence(
-        source="the calculated beamlets",
-        kind=KIND,
-        grid=grid,
-        operator=FluenceOperator([field for _, field in used], voxels, grid.voxel_count),
-        spots=_spots(used),
-        frame_uid=patient.study.frame_uid,
-        notes=tuple(dict.fromkeys(notes)),
-        beam_model=model_text(model),
-    )
+    return used
 
 
 def _model_and_mlc(

@@ -14,7 +14,7 @@ from pipeline.engines.photons.tracing import Direction
 
 # As ideal fluence, an arc is this many degrees of fixed fields.
 ARC_STEP_DEG = 10.0
-_PIXEL_MM, _WIDEST_MM, _USUAL_MARGIN_MM = 5.0, 200.0, 5.0
+_PIXEL_MM, _WIDEST_MM, USUAL_MARGIN_MM = 5.0, 200.0, 5.0
 _SOURCE_MM = 1000.0
 
 
@@ -26,8 +26,15 @@ class Aim:
     """The boundaries of the leaves, which make the rows of pixels."""
     along_y: bool
     targets_xyz_mm: NDArray[np.float64]
-    margin_mm: float = _USUAL_MARGIN_MM
+    margin_mm: float = USUAL_MARGIN_MM
     boluses: frozenset[int] | None = None
+
+
+def middle_of(targets_xyz_mm: Sequence[NDArray[np.float64]]) -> tuple[float, float, float]:
+    """The isocentre of the beams that have none of their own."""
+    everything_mm = np.concatenate(targets_xyz_mm)
+    x, y, z = ((everything_mm.min(axis=0) + everything_mm.max(axis=0)) / 2).round(1).tolist()
+    return x, y, z
 
 
 def aims_of_choices(
@@ -35,14 +42,13 @@ def aims_of_choices(
     targets_xyz_mm: Sequence[NDArray[np.float64]],
     mlc: str,
     patient_position: str,
+    boluses: frozenset[int] | None = None,
 ) -> Iterator[Aim]:
-    """Beams without an isocentre of their own share the middle of all the targets."""
-    everything_mm = np.concatenate(targets_xyz_mm)
-    x, y, z = ((everything_mm.min(axis=0) + everything_mm.max(axis=0)) / 2).round(1).tolist()
+    middle_mm = middle_of(targets_xyz_mm)
     for beam, points_mm in zip(choices, targets_xyz_mm, strict=True):
         assert beam.energy_mv is not None
-        isocentre_mm = beam.isocentre_xyz_mm or (x, y, z)
-        margin_mm = _USUAL_MARGIN_MM if beam.margin_mm is None else beam.margin_mm
+        isocentre_mm = beam.isocentre_xyz_mm or middle_mm
+        margin_mm = USUAL_MARGIN_MM if beam.margin_mm is None else beam.margin_mm
         for gantry_deg in beam.gantry_deg + beam.arc_deg * _middles(abs(beam.arc_deg)):
             angles = float(gantry_deg), beam.couch_deg, beam.collimator_deg
             direction = Direction(*angles, isocentre_mm, _SOURCE_MM, patient_position)
@@ -53,6 +59,7 @@ def aims_of_choices(
                 False,
                 points_mm,
                 margin_mm,
+                boluses,
             )
 
 

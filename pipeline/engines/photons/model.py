@@ -3,7 +3,7 @@
 import json
 import tomllib
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from functools import cache
 from importlib.resources import files
 from pathlib import Path
@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicom_io import InputError, Warn
-from pipeline.core import read_toml, require_between, with_lower_keys
+from pipeline.core import Limits, read_toml, require_between, with_lower_keys
 
 FORMAT = 1
 RANGES = {
@@ -26,6 +26,14 @@ RANGES = {
     "transmission": (0, 0.1),
     "leaf_offset_mm": (-3, 3),
     "tongue_mm": (0, 1.2),
+}
+_LIMIT_RANGES = {
+    "leaf_speed_mm_s": (2, 200),
+    "least_gap_mm": (0, 20),
+    "span_mm": (30, 400),
+    "reach_mm": (50, 250),
+    "gantry_speed_deg_s": (0.5, 60),
+    "dose_rate_mu_min": (50, 5000),
 }
 
 Energy = tuple[float, bool]
@@ -61,6 +69,7 @@ class PhotonModel:
     """The keys whose values were fitted to a dose."""
     within_3_percent: float | None = None
     """The percentage of that dose's points which the fit came within 3% of its maximum."""
+    limits: Limits | None = None
 
     def of(self, energy: Energy) -> EnergyModel:
         """The nearest that it has."""
@@ -75,6 +84,11 @@ def leaf_boundaries_mm(mlc: str) -> NDArray[np.float64]:
     counts, widths_mm = np.transpose(_generic()["mlc"][mlc]["leaves"])
     edges_mm = np.append(0, np.cumsum(np.repeat(widths_mm, counts.astype(int))))
     return edges_mm - edges_mm[-1] / 2
+
+
+def usual_limits(mlc: str) -> Limits:
+    known = _generic()
+    return Limits(**known["limits"] | known["mlc"].get(mlc, {}).get("limits", {}))
 
 
 def known_mlcs() -> list[str]:
@@ -108,7 +122,7 @@ def generic_model(energies: Iterable[Energy], mlc: str) -> PhotonModel:
                 electrons=kind["electrons"],
                 off_axis_mm=tuple(known["off_axis_mm"]),
                 off_axis=tuple(float(np.interp(mv, kind["mv"], each)) for each in profiles.T),
-                **{key: value for key, value in leaves.items() if key != "leaves"},
+                **{key: value for key, value in leaves.items() if key in RANGES},
             )
         )
     return PhotonModel("generic", mlc, tuple(models))
@@ -119,7 +133,12 @@ def model_text(model: PhotonModel) -> str:
     lines = [
         "# A photon beam model of dvsf-pipeline. For research only. Not for treating patients."
     ]
-    for title, table in [("", head), *(("\n[[energies]]", e) for e in head.pop("energies"))]:
+    limits = [("\n[limits]", each) for each in [head.pop("limits")] if each]
+    for title, table in [
+        ("", head),
+        *(("\n[[energies]]", e) for e in head.pop("energies")),
+        *limits,
+    ]:
         lines += [title] * bool(title)
         # These values are written alike in JSON and TOML, and in full, so that they read back the
         # same.
@@ -144,14 +163,15 @@ def read_photon_model(path: Path, warn: Warn) -> PhotonModel:
                 f"its format is {version!r}, and this release reads {FORMAT}. Upgrade, or correct "
                 "it."
             )
-        _require_keys(table, {"mlc", "energies"}, {"name", "fitted", "within_3_percent"})
+        _require_keys(table, {"mlc", "energies"}, {"name", "fitted", "within_3_percent", "limits"})
         energies = tuple(_energy(with_lower_keys(each)) for each in table["energies"])
         if not 0 < len(energies) == len({(each.mv, each.flattened) for each in energies}):
             raise ValueError("it has no energy, or one of them twice. List each once.")
         require_between("within_3_percent", table.get("within_3_percent", 0), 0, 100)
         name, fitted = str(table.get("name", path.stem)), tuple(map(str, table.get("fitted", ())))
         mlc = str(table["mlc"]).strip().lower()
-        return PhotonModel(name, mlc, energies, fitted, table.get("within_3_percent"))
+        limits = _limits(with_lower_keys(table["limits"]), mlc) if "limits" in table else None
+        return PhotonModel(name, mlc, energies, fitted, table.get("within_3_percent"), limits)
     except (TypeError, AttributeError) as error:
         raise InputError(f"{path}: a list or table is of the wrong kind. Correct it.") from error
     except ValueError as error:
@@ -176,6 +196,19 @@ def _energy(table: dict[str, Any]) -> EnergyModel:
         )
     table.update(off_axis_mm=radii_mm, off_axis=profile)
     return EnergyModel(**table)
+
+
+def _limits(table: dict[str, Any], mlc: str) -> Limits:
+    _require_keys(table, set(), {field.name for field in fields(Limits)})
+    limits = replace(usual_limits(mlc), **table)
+    for key, (low, high) in _LIMIT_RANGES.items():
+        require_between(key, getattr(limits, key), low, high)
+    require_between(
+        "least_dose_rate_mu_min", limits.least_dose_rate_mu_min, 0, limits.dose_rate_mu_min / 2
+    )
+    if not isinstance(limits.x_jaws, bool):
+        raise ValueError(f"x_jaws is {limits.x_jaws!r}. Give true or false.")
+    return limits
 
 
 def _require_keys(table: dict[str, Any], needed: set[str], optional: set[str]) -> None:

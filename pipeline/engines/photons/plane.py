@@ -79,9 +79,9 @@ class Spreader:
         self.along_y = plane.y.spreading(kernel.sigmas_mm)
 
     def maps(self, fluence: NDArray[np.float32]) -> NDArray[np.float32]:
-        spread = self.along_y @ fluence @ self.along_x.transpose(0, 2, 1)
+        spread = self.along_y @ (fluence @ self.along_x.transpose(0, 2, 1))
         return (spread.reshape(len(spread), -1).T @ self.kernel.mix).reshape(self._shape)
 
     def transposed(self, maps: NDArray[np.float32]) -> NDArray[np.float32]:
         spread = (self.kernel.mix @ maps.reshape(-1, TERMS).T).reshape(-1, *self._shape[:2])
-        return (self.along_y.transpose(0, 2, 1) @ (spread @ self.along_x)).sum(axis=0)
+        return (self.along_y.transpose(0, 2, 1) @ spread @ self.along_x).sum(axis=0)

@@ -6,14 +6,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicom_io import InputError, PhotonBeam, require_memory
-from pipeline.core import CourseDose, DeliveryFacts, EngineSettings, Reading, Recomputed
+from pipeline.core import CourseDose, EngineSettings, Reading, Recomputed
 from pipeline.engines.photons.delivery import Delivery
+from pipeline.engines.photons.figures import delivery_facts
 from pipeline.engines.photons.machine import (
     fitted_model,
     fitted_words,
     given_model,
     mlc_of,
     read_beams,
+    with_limits,
 )
 from pipeline.engines.photons.model import energy_name, generic_model, model_text
 from pipeline.engines.photons.tissue import (
@@ -57,6 +59,7 @@ def recompute_photons(
             "The beam model is generic, with 1 cGy per MU at the depth of the maximum. A clinic's "
             "own calibration can differ from that by a quarter."
         )
+    model = with_limits(model, mlc, stated)
     grid = own_dose.grid if own_dose else dose_grid(patient, medium, settings)
     require_memory(path, (48 + 12 * reading.workers.count) * grid.voxel_count)
     voxels, voxels_xyz_mm = dosed_voxels(media, grid)
@@ -80,7 +83,9 @@ def recompute_photons(
         "Dose grid": str(grid),
     }
     fractions = own_dose.fractions if own_dose else None
-    dose = CourseDose(LABEL, grid, dose_gy, False, fractions=fractions, delivery=_delivery(stated))
+    assert model.limits is not None
+    delivered = delivery_facts(stated, model.limits)
+    dose = CourseDose(LABEL, grid, dose_gy, False, fractions=fractions, delivery=delivered)
     return Recalculation(
         dose, Recomputed(label, stated[0].isocentre_xyz_mm, tuple(fitted), facts), model_text(model)
     )
@@ -105,9 +110,3 @@ def _origin(settings: EngineSettings, name: str, fitted: bool) -> str:
     if settings.beam_model:
         return f"{name}, from {settings.beam_model.name}, as it is"
     return f"{name}, fitted to this plan's own dose" if fitted else "generic"
-
-
-def _delivery(beams: Sequence[PhotonBeam]) -> DeliveryFacts:
-    modulated = any(np.ptp(mlc.positions_mm, axis=0).any() for beam in beams for mlc in beam.mlcs)
-    technique = "vmat" if any(beam.is_arc for beam in beams) else "imrt" if modulated else "static"
-    return DeliveryFacts(technique, sum(beam.mu for beam in beams))

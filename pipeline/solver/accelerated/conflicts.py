@@ -25,9 +25,9 @@ class Group:
 class Explainer:
     """Its trials share one budget of cycles, so that the result does not depend on the clock."""
 
-    def __init__(self, proven: Iterable[Group], box: Box, clock: Clock) -> None:
+    def __init__(self, proven: Iterable[Group], box: Box, clock: Clock, cycles: int) -> None:
         self.groups, self._box, self._clock = list(proven), box, clock
-        self._cycles_left = tuning.MOST_CYCLES
+        self._cycles_left = cycles
         self._plans: list[Plan] = []
 
     def find_groups(self, outcome: Outcome) -> list[Goal]:

@@ -34,7 +34,7 @@ class _Ladder:
         self._near_misses = 0
 
     def climb(self) -> Outcome:
-        rounds, last = self._rounds, self._clock.cycles + tuning.MOST_CYCLES
+        rounds, last = self._rounds, self._clock.cycles + self._task.most_cycles
         while self._clock.stop is None and self._clock.cycles < last:
             # Only a convex problem repays a close answer to each step of the multipliers.
             rounds.descend(
@@ -43,6 +43,8 @@ class _Ladder:
             if self._is_done() or (self._has_stalled() and not self._move_on()):
                 plan = rounds.plan
                 break
+            if rounds.plan.space.problem.machine and rounds.count % _PATIENCE == tuning.ROUNDS:
+                self._calibrate()
             self._prices.adjust(finishing=self._keeps_missing_narrowly())
             rounds.learn(self._prices.faintest)
         else:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pipeline.core import kernel
 from pipeline.solver.accelerated import tuning
 from pipeline.solver.accelerated.constraint import Constraint
-from pipeline.solver.accelerated.sets import DoseSet, Vector
+from pipeline.solver.accelerated.sets import Doses, DoseSet, Vector
 from pipeline.solver.accelerated.space import Plan, Space
 
 
@@ -23,15 +23,24 @@ class Objective:
         self._doses = [np.zeros(each.row_count, np.float32) for each in self._operators]
         self._worst = [np.zeros((2, each.row_count), np.float32) for each in self._operators]
         """For each scenario, the highest dose of late in each voxel, and minus the lowest."""
-        self._afresh = True
+        self._afresh, self._limit_stiffness = True, 0.0
+        self._x = np.empty(0)
+        self._unmodelled_gy: Doses | None = None
+
+    def correct(self, plan: Plan) -> None:
+        """What a machine's weights leave out of its dose changes slowly, so it is carried along."""
+        if self._space.problem.machine:
+            self._unmodelled_gy = plan.doses_gy[0] - plan.modelled_gy[0]
 
     def look(self, plan: Plan, window: float, depth: float, afresh: bool = False) -> float:
         """Choose the points and rows anew: those that are, or lately were, near a level."""
         space, workers = self._space, self._space.workers
         forgotten, self._afresh = math.inf if afresh or self._afresh else window / 3, False
         for case, (operator, dose_gy) in enumerate(
-            zip(self._operators, plan.doses_gy, strict=True)
+            zip(self._operators, plan.modelled_gy, strict=True)
         ):
+            if self._unmodelled_gy is not None:
+                dose_gy = dose_gy + self._unmodelled_gy
             into = self._doses[case], self._worst[case]
             _follow(operator.filled_rows, dose_gy, 1 / space.dose_gy, forgotten, *into)
         edges = {each: each.edge(window) for each in self.constraints}
@@ -55,21 +64,33 @@ class Objective:
         ]
         return self.measure(plan.x)
 
-    def steering_force(self, x: Vector) -> float:
-        return self.steering and self.steering * self._space.steering.force(x)
+    @property
+    def steering_force(self) -> float:
+        return self.steering and self.steering * self._space.steering.force(self._weights)
 
     def value(self, x: Vector) -> float:
+        self._move_to(x)
         for rows, dose in zip(self._rows, self._doses, strict=True):
-            rows.dose(x.astype(np.float32), dose)
+            rows.dose(self._weights.astype(np.float32), dose)
+            if self._unmodelled_gy is not None:
+                dose[rows.rows] += self._unmodelled_gy[rows.rows] / np.float32(self._space.dose_gy)
         return self.measure(x)
 
     def measure(self, x: Vector) -> float:
         """As `value`, with the dose as it stands."""
-        value = sum(each.value(x, self._doses) for each in self.constraints)
+        space = self._space
+        self._move_to(x)
+        value = sum(each.value(self._weights, self._doses) for each in self.constraints)
         self._clear()
+        excess, self._on_controls = space.controls.excess(x)
+        value += self._limit_stiffness * excess
+        self._on_controls *= self._limit_stiffness
         if self.steering:
             where = self._rows[0].rows, self._doses[0], self._by_voxel[0]
-            value += self._space.steering.value(x, *where, self.steering)
+            value += space.steering.value(self._weights, *where, self.steering)
+            cost_gy, slope = space.controls.cost(x)
+            value += self.steering * cost_gy / space.dose_gy
+            self._on_controls += self.steering / space.dose_gy * slope
         return value
 
     def gradient(self) -> Vector:
@@ -77,7 +98,7 @@ class Objective:
         gradient = np.zeros(self._operators[0].column_count)
         if self.steering:
             gradient += self.steering * self._space.steering.integral
-        return self._pulled(self.constraints, gradient)
+        return self._pulled(self.constraints, gradient) + self._on_controls
 
     def gradient_of(self, constraint: Constraint) -> Vector:
         self._clear()
@@ -98,6 +119,8 @@ class Objective:
             by_row[rows.rows] = own_rows + (slack or float(not diagonal.any()))
             diagonal += rows.diagonal(by_row)
         diagonal = np.maximum(diagonal, tuning.LEAST_CURVATURE * diagonal.mean())
+        diagonal = self._space.controls.curvature(self._x, diagonal / self._space.dose_gy**2)
+        self._limit_stiffness = float(np.median(diagonal))
         return np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
 
     def _pulled(self, constraints: Sequence[Constraint], gradient: Vector) -> Vector:
@@ -106,7 +129,11 @@ class Objective:
                 each.pull(own.level, own.weight, self._by_voxel[each.case], gradient)
         for rows, by_voxel in zip(self._rows, self._by_voxel, strict=True):
             gradient += rows.gradient(by_voxel)
-        return gradient
+        return self._space.controls.gradient(self._x, gradient / self._space.dose_gy)
+
+    def _move_to(self, x: Vector) -> None:
+        if x is not self._x:
+            self._x, self._weights = x, self._space.controls.weights(x) / self._space.dose_gy
 
     def _sets(self) -> list[tuple[Constraint, DoseSet]]:
         return [(own, each) for own in self.constraints for each in own.sets]

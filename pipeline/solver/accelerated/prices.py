@@ -27,19 +27,19 @@ class Prices:
 
     @property
     def faintest(self) -> float:
-        return math.prod(self._faded)
+        return min(math.prod(self._faded), self._rounds.objective.steering or 1)
 
     def holds_back(self, rank: int) -> bool:
         """Whether all that is below this rank still pulls hard enough to matter to it."""
         below = sum(each.force for each in self._below(rank))
-        below += self._rounds.objective.steering_force(self._rounds.plan.x)
+        below += self._rounds.objective.steering_force
         return below > tuning.FAINTEST * self.ranks[rank][0].price
 
     def adjust(self, finishing: bool) -> None:
         """To finish, the bounds and the steering let go a little, and the goals spring inside."""
         leader, self.recovering = self.leader, False
         if finishing:
-            self._scale_below(len(self.ranks) - 1, 1 / tuning.STRIDE)
+            self._fade(len(self.ranks) - 1)
         else:
             self._recover(len(self.ranks) if leader is None else leader)
         if leader is None:
@@ -47,12 +47,19 @@ class Prices:
         before, rank = self._shortfalls[leader], self.ranks[leader]
         self._shortfalls[leader] = worst = max(each.shortfall for each in rank)
         if worst > tuning.SHRINK * before and self.holds_back(leader):
-            self._scale_below(leader, 1 / tuning.STRIDE)
+            self._fade(leader)
         for goal in self._task.ranks[leader]:
             (each := self._rounds.goals[goal]).trade_dose_for_volume()
             if worst > 0 and len(rank) > 1 and self._task.shares_shortfall and each.goal == goal:
                 floor = tuning.FAINTEST if goal in self._task.conflicting else 1 / tuning.STRIDE
                 each.share(max(worst, tuning.LAST_DEPTH), floor)
+
+    def _fade(self, rank: int) -> None:
+        """The steering goes first, and for good. It alone may be what is in the way."""
+        objective = self._rounds.objective
+        if objective.steering_force * tuning.STRIDE < sum(c.force for c in self._below(rank)):
+            self._scale_below(rank, 1 / tuning.STRIDE)
+        objective.steering /= tuning.STRIDE
 
     def _recover(self, count: int) -> None:
         """Undo a fading that the first ranks, which hold, no longer need."""
@@ -69,6 +76,5 @@ class Prices:
 
     def _scale_below(self, rank: int, factor: float) -> None:
         self._faded[rank] *= factor
-        self._rounds.objective.steering *= factor
         for each in self._below(rank):
             each.scale(factor)

@@ -25,6 +25,7 @@ class Rounds:
         self.descent = Descent(self.objective, start.x, box)
         self.depth, self.count = tuning.FIRST_DEPTH, 0
         self._gain, self._surprised, self._last_seen = 0.0, False, start.x
+        self.objective.correct(start)
         self.objective.look(start, self._window, self.depth)
         self._scaling = self.objective.scaling()
 
@@ -53,11 +54,12 @@ class Rounds:
     def calibrate(self) -> None:
         """Bring the sets' own measure into line with the report's."""
         plan, unit_gy = self.plan, self.plan.space.dose_gy
+        self.objective.correct(plan)
         self.objective.look(plan, self._window, self.depth)
         for each in self.goals.values():
             for own in each.sets:
                 exact = each.limit - plan.verdict(each.pursued(), own.case).spare_gy / unit_gy
-                if exact > each.level - self._window / 2:
+                if own.points is None or exact > each.level - self._window / 2:
                     own.calibrate(exact)
         self.objective.measure(plan.x)
 

@@ -68,10 +68,13 @@ class MeanSet(DoseSet):
 
     def __init__(self, goal: Goal, case: int, row: Vector, volume: float) -> None:
         super().__init__(goal, case)
-        self._row, self._volume = row, volume
+        self._row, self._volume, self._bias = row, volume, 0.0
 
     def measure(self, x: Vector, dose: Doses, least: float) -> None:
-        self.reached = self.sign * float(self._row @ x)
+        self.reached = self.sign * float(self._row @ x) + self._bias
+
+    def calibrate(self, exact: float) -> None:
+        self._bias += exact - self.reached
 
     def moves(self, level: float) -> Moves:
         move = float(self.next_shift(level))

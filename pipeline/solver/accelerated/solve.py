@@ -6,14 +6,15 @@ from itertools import chain
 
 import numpy as np
 
-from pipeline.core import BoundResult, Goal, Solution, Stop, Workers
+from pipeline.core import BoundResult, Cost, DoseOperator, Goal, Machine, Solution, Stop, Workers
 from pipeline.solver.accelerated import tuning
 from pipeline.solver.accelerated.clock import Clock
 from pipeline.solver.accelerated.conflicts import Explainer, Group
 from pipeline.solver.accelerated.contradictions import contradictions
 from pipeline.solver.accelerated.ladder import climb
 from pipeline.solver.accelerated.minimum import decide_spots
-from pipeline.solver.accelerated.space import Plan, Space
+from pipeline.solver.accelerated.sets import Vector
+from pipeline.solver.accelerated.space import Box, Plan, Space
 from pipeline.solver.accelerated.task import Outcome, Task
 from pipeline.solver.accelerated.tighten import tighten
 from pipeline.solver.bounds import bounds_of
@@ -29,9 +30,12 @@ def solve_accelerated(
     proven = [Group(*each) for each in contradictions(problem)]
     task = _bystanders_first(Task(ranks, bounds_of(problem)), ranks, proven)
 
-    outcome = climb(task, space.start(), box, clock)
+    if problem.machine:
+        outcome, box = _on_machine(task, space, problem.machine, clock)
+    else:
+        outcome = climb(task, space.start(), box, clock)
     if not proven and outcome.plan.missed(goals):
-        outcome = _from_other_starts(task, outcome, clock)
+        outcome = _from_other_starts(task, outcome, box, clock)
     met_before_minimum = problem.least_weights is not None and not outcome.plan.missed(goals)
     task = replace(task, steering=1 / tuning.STRIDE)
     if problem.least_weights is not None:
@@ -39,7 +43,9 @@ def solve_accelerated(
         start, box = decide_spots(kept, outcome.plan, clock)
         outcome = climb(task, start, box, clock)
 
-    explainer = Explainer(proven, box, clock)
+    # A machine's cycles take several times as long.
+    budget = int(tuning.MOST_CYCLES / (tuning.STRIDE if problem.machine else 1))
+    explainer = Explainer(proven, box, clock, budget)
     if explainer.find_groups(outcome):
         outcome = climb(_bystanders_first(task, ranks, explainer.groups), outcome.plan, box, clock)
         explainer.find_groups(outcome)
@@ -72,12 +78,29 @@ def _bystanders_first(task: Task, ranks: Sequence[list[Goal]], groups: Collectio
     return replace(task, ranks=[*filter(None, split)], conflicting=frozenset(chain(*split[1::2])))
 
 
-def _from_other_starts(task: Task, outcome: Outcome, clock: Clock) -> Outcome:
+def _on_machine(task: Task, space: Space, machine: Machine, clock: Clock) -> tuple[Outcome, Box]:
+    """Within its usual bounds, if all goals can be met there."""
+
+    def draft(operator: DoseOperator, cost: Cost) -> Vector:
+        plain = Space(replace(space.problem, operator=operator, machine=None), space.workers, cost)
+        cycles = tuning.ROUNDS**2 * tuning.STEPS_PER_ROUND
+        rough = replace(task, title="drafting the fluence", most_cycles=cycles)
+        return climb(rough, plain.start(), plain.box, clock).plan.weights
+
+    at_once = Task([task.goals], task.bounds, needs_first=True)
+    outcome = climb(at_once, Plan(space, machine.start(draft)), space.box, clock)
+    if clock.stop or not outcome.plan.missed(task.goals):
+        return outcome, space.box
+    box = Box(*machine.bounds(eased=True))
+    return climb(replace(task, steering=1 / tuning.STRIDE), outcome.plan, box, clock), box
+
+
+def _from_other_starts(task: Task, outcome: Outcome, box: Box, clock: Clock) -> Outcome:
     """A stall may be a local trap. Softening the sets again often frees a near miss."""
     plan, space, random = outcome.plan, outcome.plan.space, np.random.default_rng(0)
     near = all(plan.shortfall_gy(g) < tuning.FIRST_DEPTH * space.dose_gy for g in task.goals)
-    starts, box = [plan] * near, space.box
-    if len(plan.x) <= tuning.FEW_BEAMLETS:
+    starts = [plan] * near
+    if len(plan.x) <= tuning.FEW_BEAMLETS and not space.problem.machine:
         x = space.start().x
         drawn = (x + x.mean()) * random.exponential(0.5, (tuning.ROUNDS, len(x)))
         starts += [Plan(space, each) for each in np.clip(drawn, box.floor, box.ceiling)]

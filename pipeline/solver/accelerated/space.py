@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.core import Goal, Metric, Workers, full_dose
+from pipeline.core import Controls, Cost, Goal, Metric, Workers, full_dose
 from pipeline.evaluation import Dvh, Verdict, dvh_of, judge
 from pipeline.solver.accelerated import tuning
+from pipeline.solver.accelerated.direct import Direct
 from pipeline.solver.accelerated.sets import (
     BoundSet,
     DoseSet,
@@ -34,12 +35,13 @@ class Box:
 class Space:
     """Nothing in it changes during a solve."""
 
-    def __init__(self, problem: Problem, workers: Workers) -> None:
+    def __init__(self, problem: Problem, workers: Workers, cost: Cost | None = None) -> None:
         self.problem, self.workers = problem, workers
         lowers_gy = [goal.dose_gy for goal in problem.prescription.goals if not goal.upper]
         targets_cc = [problem.regions[name].volume_cc for name in problem.targets_gy]
         self.dose_gy, self.volume_cc = max(lowers_gy, default=0) or 1.0, max(targets_cc, default=1)
-        self.box = Box(*(each / self.dose_gy for each in problem.operator.bounds))
+        self.controls: Controls = problem.machine or Direct(problem.operator, self.dose_gy, cost)
+        self.box = Box(*self.controls.bounds(eased=False))
         self._mean_rows: dict[tuple[str, int], Vector] = {}
 
     @cached_property
@@ -97,13 +99,20 @@ class Plan:
 
     @property
     def weights(self) -> Vector:
-        return self.x * self.space.dose_gy
+        """As a solution holds them."""
+        return self.x if self.space.problem.machine else self.space.controls.weights(self.x)
 
     @cached_property
     def doses_gy(self) -> tuple[NDArray[np.float32], ...]:
         """One for each scenario; to the last bit, as exported."""
-        operators, workers = self.space.problem.operators, self.space.workers
-        return tuple(full_dose(operator, self.weights, workers) for operator in operators)
+        machine = self.space.problem.machine
+        return (machine.dose_gy(self.x, self.space.workers),) if machine else self.modelled_gy
+
+    @cached_property
+    def modelled_gy(self) -> tuple[NDArray[np.float32], ...]:
+        """As the descent finds them."""
+        weights, workers = self.space.controls.weights(self.x), self.space.workers
+        return tuple(full_dose(each, weights, workers) for each in self.space.problem.operators)
 
     def verdict(self, goal: Goal, case: int | None = None) -> Verdict:
         """In that scenario, or else in the worst."""

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pipeline.core import Goal
+from pipeline.solver.accelerated import tuning
 from pipeline.solver.accelerated.space import Plan
 
 
@@ -21,6 +22,7 @@ class Task:
     """Otherwise a Gy of one goal is worth a Gy of any other in its rank."""
     conflicting: frozenset[Goal] = frozenset()
     """Goals that are known to be in a conflict, and so take their share however small."""
+    most_cycles: int = tuning.MOST_CYCLES
 
     @property
     def goals(self) -> list[Goal]:

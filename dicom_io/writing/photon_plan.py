@@ -1,0 +1,112 @@
+"""The beams of an RT Plan: photons, with jaws that stand still and one MLC along X."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydicom.dataset import Dataset
+
+from dicom_io.reading.plans.photons import PhotonBeam
+from dicom_io.writing.common import decimal_string, set_inherited
+
+# For each angle: its keywords, and the direction in which it rises (IEC 61217).
+_AXES = (
+    ("GantryAngle", "GantryRotationDirection", "CW"),
+    ("PatientSupportAngle", "PatientSupportRotationDirection", "CC"),
+    ("BeamLimitingDeviceAngle", "BeamLimitingDeviceRotationDirection", "CC"),
+)
+
+
+def add_photon_beams(plan: Dataset, beams: Sequence[PhotonBeam]) -> None:
+    positions = list(dict.fromkeys(beam.patient_position for beam in beams))
+    plan.PatientSetupSequence = [
+        _item(PatientSetupNumber=number, PatientPosition=position)
+        for number, position in enumerate(positions, 1)
+    ]
+    plan.BeamSequence = [_beam(b, positions.index(b.patient_position) + 1) for b in beams]
+    group = plan.FractionGroupSequence[0]
+    group.NumberOfBeams = len(beams)
+    group.ReferencedBeamSequence = [
+        _item(ReferencedBeamNumber=beam.number, BeamMeterset=decimal_string(beam.mu))
+        for beam in beams
+    ]
+
+
+def _beam(beam: PhotonBeam, setup: int) -> Dataset:
+    (mlc,) = beam.mlcs
+    mode = _item(FluenceMode="STANDARD")
+    if not beam.energy[1]:
+        mode = _item(FluenceMode="NON_STANDARD", FluenceModeID="FFF")
+    item = _item(
+        BeamNumber=beam.number,
+        BeamName=f"{'Arc' if beam.is_arc else 'Field'} {beam.number}",
+        BeamType="DYNAMIC",
+        RadiationType="PHOTON",
+        PrimaryFluenceModeSequence=[mode],
+        PrimaryDosimeterUnit="MU",
+        TreatmentDeliveryType="TREATMENT",
+        SourceAxisDistance=decimal_string(beam.source_mm),
+        ReferencedPatientSetupNumber=setup,
+        NumberOfWedges=0,
+        NumberOfCompensators=0,
+        NumberOfBlocks=0,
+        NumberOfBoli=len(beam.bolus_rois),
+        FinalCumulativeMetersetWeight="1",
+        NumberOfControlPoints=len(beam.delivered),
+        ControlPointSequence=[_point(beam, at) for at in range(len(beam.delivered))],
+    )
+    set_inherited(item, "TreatmentMachineName", beam.machine)
+    if beam.bolus_rois:
+        item.ReferencedBolusSequence = [
+            _item(ReferencedROINumber=n) for n in sorted(beam.bolus_rois)
+        ]
+    item.BeamLimitingDeviceSequence = [
+        _item(RTBeamLimitingDeviceType="ASYMX", NumberOfLeafJawPairs=1),
+        _item(RTBeamLimitingDeviceType="ASYMY", NumberOfLeafJawPairs=1),
+        _item(
+            RTBeamLimitingDeviceType="MLCX",
+            NumberOfLeafJawPairs=len(mlc.boundaries_mm) - 1,
+            LeafPositionBoundaries=[decimal_string(each) for each in mlc.boundaries_mm],
+        ),
+    ]
+    return item
+
+
+def _point(beam: PhotonBeam, at: int) -> Dataset:
+    """After the first, a control point holds only what changes in the beam."""
+    point = _item(ControlPointIndex=at, CumulativeMetersetWeight=decimal_string(beam.delivered[at]))
+    point.BeamLimitingDevicePositionSequence = [_device("MLCX", beam.mlcs[0].positions_mm[at].T)]
+    for (angle, direction, rising), angles_deg in zip(_AXES, beam.angles_deg.T, strict=True):
+        if at == 0 or np.ptp(angles_deg):
+            turn_deg = angles_deg[min(at + 1, len(angles_deg) - 1)] - angles_deg[at]
+            falling = "CC" if rising == "CW" else "CW"
+            setattr(point, angle, decimal_string(round(angles_deg[at] % 360, 6) % 360))
+            setattr(point, direction, rising if turn_deg > 0 else falling if turn_deg else "NONE")
+    if at == 0:
+        jaws = [_device(f"ASYM{axis}", mm) for axis, mm in zip("XY", beam.jaws_mm[0], strict=True)]
+        point.BeamLimitingDevicePositionSequence = [
+            *jaws,
+            *point.BeamLimitingDevicePositionSequence,
+        ]
+        point.NominalBeamEnergy = decimal_string(beam.energy[0])
+        point.DoseRateSet = decimal_string(beam.dose_rate_mu_min)
+        point.IsocenterPosition = [decimal_string(each) for each in beam.isocentre_xyz_mm]
+        point.TableTopEccentricAngle = "0"
+        point.TableTopPitchAngle = point.TableTopRollAngle = 0.0
+        for tilt in ("Eccentric", "Pitch", "Roll"):
+            setattr(point, f"TableTop{tilt}RotationDirection", "NONE")
+        for direction in ("Vertical", "Longitudinal", "Lateral"):
+            setattr(point, f"TableTop{direction}Position", None)
+    return point
+
+
+def _device(kind: str, positions_mm: ArrayLike) -> Dataset:
+    texts = [f"{each:z.8g}" for each in np.ravel(positions_mm).tolist()]
+    return _item(RTBeamLimitingDeviceType=kind, LeafJawPositions=texts)
+
+
+def _item(**attributes: object) -> Dataset:
+    item = Dataset()
+    for keyword, value in attributes.items():
+        setattr(item, keyword, value)
+    return item

@@ -1,0 +1,100 @@
+"""Plans that a machine delivers, and the settings that a solver may choose for one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dicom_io import PhotonBeam
+from pipeline.core.dose import CourseDose, DeliveryFacts
+from pipeline.core.operator import DoseOperator
+from pipeline.core.threads import Workers
+
+Vector = NDArray[np.float64]
+Cost = Callable[[Vector], tuple[float, Vector]]
+"""A value in Gy, which the solver weighs as it does its own steering, and its gradient."""
+Draft = Callable[[DoseOperator, Cost], Vector]
+"""Solves the goals roughly on another operator."""
+
+
+class Controls(Protocol):
+    """The solver's variables, and the operator's weights that they give."""
+
+    def bounds(self, eased: bool) -> tuple[Vector, Vector]:
+        """They are `eased` only for goals that cannot be met within the usual ones."""
+
+    def weights(self, x: Vector) -> Vector: ...
+
+    def gradient(self, x: Vector, by_weight: Vector) -> Vector: ...
+
+    def curvature(self, x: Vector, by_weight: Vector) -> Vector:
+        """Roughly, the diagonal of the second derivative, from that of the weights."""
+
+    def cost(self, x: Vector) -> tuple[float, Vector]: ...
+
+    def excess(self, x: Vector) -> tuple[float, Vector]:
+        """Half the squared distance from limits that are no bounds, and its gradient."""
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Of a linac and its MLC. Lengths are in the isocentre plane."""
+
+    leaf_speed_mm_s: float
+    least_gap_mm: float
+    span_mm: float
+    """Between the leaves of one bank, at any one control point."""
+    reach_mm: float
+    """Of leaves and jaws, from the axis."""
+    gantry_speed_deg_s: float
+    dose_rate_mu_min: float
+    least_dose_rate_mu_min: float
+    """While the gantry turns."""
+    x_jaws: bool
+
+
+@dataclass(frozen=True)
+class MachinePlan:
+    label: str
+    beams: tuple[PhotonBeam, ...]
+    facts: DeliveryFacts
+    limits: Limits
+    targets_xyz_mm: NDArray[np.float64]
+    """Some points in the targets, to draw."""
+    axes: tuple[NDArray[np.float64], ...]
+    """For each beam and control point: the collimator's X and Y, and the way the beam goes."""
+
+    @property
+    def segment_mu(self) -> Vector:
+        """Between each control point and the next, over the whole course, beam after beam."""
+        return np.concatenate([b.mu * b.fractions * np.diff(b.delivered) for b in self.beams])
+
+
+@dataclass(frozen=True)
+class Rival:
+    """The clinic's plan, whose beams a new one uses."""
+
+    plan: MachinePlan
+    uid: str
+    dose: CourseDose
+    """As our engine calculates it."""
+
+
+class Machine(Controls, Protocol):
+    """Its weights model the dose closely enough to descend on. Only `dose_gy` is ever judged."""
+
+    @property
+    def rival(self) -> Rival | None: ...
+
+    def start(self, draft: Draft) -> Vector: ...
+
+    def plan(self, x: Vector) -> MachinePlan:
+        """Within every limit, and rounded as DICOM will hold it."""
+
+    def dose_gy(self, x: Vector, workers: Workers, beam: int | None = None) -> NDArray[np.float32]:
+        """Of `plan`, or of its beam at that place, in every voxel."""
+
+    def doubts(self, x: Vector) -> list[str]:
+        """Warnings about `plan`."""

@@ -1,0 +1,103 @@
+"""Leaves on our own engine, which also calculates the plan as it will be written."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import binary_dilation
+
+from dicom_io import Grid, PhotonBeam
+from pipeline.core import MachinePlan, Reading, Rival, Workers
+from pipeline.engines.photons.apertures import Apertures
+from pipeline.engines.photons.delivery import Delivery, Tracers
+from pipeline.engines.photons.figures import directions
+from pipeline.engines.photons.kernel import kernel_of
+from pipeline.engines.photons.leaves.fluence import Sweep
+from pipeline.engines.photons.leaves.linac import Linac
+from pipeline.engines.photons.leaves.sequence import Sector, sector_points
+from pipeline.engines.photons.leaves.track import Track, Values
+from pipeline.engines.photons.model import PhotonModel
+from pipeline.engines.photons.operator import Field, FluenceOperator
+from pipeline.engines.photons.plane import Axis, Plane, Spreader
+
+
+@dataclass(frozen=True)
+class Engine:
+    """A beam model, and a patient's voxels."""
+
+    model: PhotonModel
+    tracers: Tracers
+    grid: Grid
+    voxels: NDArray[np.int32]
+    voxels_xyz_mm: NDArray[np.float32]
+
+    def dose_gy(self, beams: Sequence[PhotonBeam], workers: Workers) -> NDArray[np.float32]:
+        """In every voxel of the grid, just as `recompute` finds it."""
+        apertures = [Apertures(beam, beam.patient_position) for beam in beams]
+        dose_gy = np.zeros(self.grid.voxel_count, np.float32)
+        delivery = Delivery(apertures, self.tracers, self.voxels_xyz_mm, workers)
+        dose_gy[self.voxels] = delivery.dose_gy(self.model)
+        return dose_gy
+
+
+class CalculatedLinac(Linac):
+    def __init__(
+        self,
+        aimed: Sequence[tuple[Track, Values]],
+        engine: Engine,
+        prescribed_gy: float,
+        rival: Rival | None,
+        reading: Reading,
+    ) -> None:
+        """Each track comes with points in its targets."""
+        self._aimed, self._engine, sweeps = aimed, engine, []
+        self._fields: list[list[Field]] = []
+        for track, _ in aimed:
+            own = engine.model.of(track.beam.energy)
+            sweeps.append(Sweep(track, own.transmission, own.leaf_offset_mm, own.tongue_mm))
+            self._fields.append(self._traced(sweeps[-1], reading.workers))
+            reading.advance(len(sweeps), len(aimed))
+        targets_xyz_mm = np.concatenate([*{id(each): each for _, each in aimed}.values()])
+        super().__init__(sweeps, prescribed_gy, targets_xyz_mm, rival)
+        self.operator = self._operator([field for own in self._fields for field in own])
+
+    def _traced(self, sweep: Sweep, workers: Workers) -> list[Field]:
+        track, engine = sweep.track, self._engine
+        bare, tracer = self._bare(track, track.columns_mm), engine.tracers[track.beam.bolus_rois]
+        places = workers.map(
+            lambda direction: tracer.places(direction, bare.plane, engine.voxels_xyz_mm),
+            directions(track.beam)[: sweep.shape[0]],
+        )
+        return [replace(bare, places=each) for each in places]
+
+    def _bare(self, track: Track, columns_mm: Values) -> Field:
+        """With all of its pixels, and no voxels yet."""
+        plane = Plane(Axis(columns_mm), Axis(track.rows_mm))
+        energy = self._engine.model.of(track.beam.energy)
+        profile = energy.off_axis_at(plane.radii_mm.reshape(-1)).astype(np.float32)
+        spreader, pixels = Spreader(plane, kernel_of(energy)), np.arange(len(profile))
+        return Field(plane, spreader, pixels, profile, np.empty((0, 4), np.uint16))
+
+    def _drafting(self) -> tuple[FluenceOperator, Sequence[Sector]]:
+        """Each sector has the field at its middle, in wider pixels that are on a target."""
+        fields, sectors, arcs = [], [], 0
+        for (track, targets_xyz_mm), own in zip(self._aimed, self._fields, strict=True):
+            columns_mm, views = track.columns_mm[::2], directions(track.beam)
+            bare = self._bare(track, columns_mm)
+            for points in sector_points(track, staggered=arcs % 2 == 1):
+                middle = points[len(points) // 2] * track.is_arc
+                x_mm, y_mm = views[middle].in_plane_mm(targets_xyz_mm).T
+                seen = np.histogram2d(y_mm, x_mm, (track.rows_mm, columns_mm))[0] > 0
+                pixels = np.flatnonzero(binary_dilation(seen, np.ones((3, 3))))
+                sectors.append(Sector(track, points, columns_mm, pixels))
+                chosen = replace(bare, pixels=pixels, profile=bare.profile[pixels])
+                fields.append(replace(chosen, places=own[middle].places))
+            arcs += track.is_arc
+        return self._operator(fields), sectors
+
+    def _operator(self, fields: Sequence[Field]) -> FluenceOperator:
+        return FluenceOperator(fields, self._engine.voxels, self._engine.grid.voxel_count)
+
+    def _dose_gy(self, plan: MachinePlan, beams: Sequence[int], workers: Workers) -> NDArray:
+        return self._engine.dose_gy([plan.beams[at] for at in beams], workers)

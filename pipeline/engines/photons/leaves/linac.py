@@ -1,0 +1,117 @@
+"""Leaves on top of an operator for fluence: the `Machine` that the solver is given."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pipeline.core import DoseOperator, Draft, MachinePlan, Rival, Workers
+from pipeline.engines.photons.figures import machine_plan
+from pipeline.engines.photons.leaves import penalties
+from pipeline.engines.photons.leaves.fluence import Sweep
+from pipeline.engines.photons.leaves.sequence import GY_PER_MU, Sector, sequenced, split, sweep_cost
+from pipeline.engines.photons.leaves.track import Motion, Values
+from pipeline.engines.photons.leaves.variables import Variables
+
+# The MU that a plan keeps within, if its goals allow: as a share of the clinic's or, with no plan
+# to go by, for each Gy that is prescribed. Then how many times that it may take, if they do not.
+_OF_CLINICS, _ARCS_MU_PER_GY, _FIELDS_MU_PER_GY, _EASED = 1.08, 350, 480, 2.0
+
+
+class Linac(ABC):
+    """By default, the weights are the fluences of all its sweeps, one after another."""
+
+    _per_mu = 1.0
+    """The weight of one MU."""
+
+    def __init__(
+        self,
+        sweeps: Sequence[Sweep],
+        prescribed_gy: float,
+        targets_xyz_mm: Values,
+        rival: Rival | None = None,
+    ) -> None:
+        self.sweeps, self.tracks, self.rival = sweeps, [each.track for each in sweeps], rival
+        self._targets_xyz_mm, self._open_mu = targets_xyz_mm, prescribed_gy / GY_PER_MU
+        per_gy = _ARCS_MU_PER_GY if all(t.is_arc for t in self.tracks) else _FIELDS_MU_PER_GY
+        self._most_mu = (
+            _OF_CLINICS * rival.plan.segment_mu.sum() if rival else per_gy * prescribed_gy
+        )
+        self._eased = _EASED * max(per_gy * prescribed_gy / self._most_mu, 1)
+        self._variables = Variables(self.tracks, self._most_mu)
+        self._cuts = np.cumsum([np.prod(each.shape) for each in sweeps])[:-1]
+        self._known: dict[bytes, NDArray[np.float32]] = {}
+
+    @abstractmethod
+    def _drafting(self) -> tuple[DoseOperator, Sequence[Sector]]:
+        """An operator whose columns are the sectors' pixels."""
+
+    @abstractmethod
+    def _dose_gy(self, plan: MachinePlan, beams: Sequence[int], workers: Workers) -> NDArray: ...
+
+    def start(self, draft: Draft) -> Values:
+        """From the clinic's own motion, if every beam has one."""
+        motions = [track.clinics for track in self.tracks if track.clinics]
+        if len(motions) < len(self.tracks):
+            operator, sectors = self._drafting()
+
+            def cost(weights: Values) -> tuple[float, Values]:
+                value, on_mu = sweep_cost(sectors, weights / self._per_mu, self._open_mu)
+                return value, on_mu / self._per_mu
+
+            mu = draft(operator, cost) / self._per_mu
+            fluences = list(zip(sectors, split(sectors, mu), strict=True))
+            motions = [sequenced(t, [f for f in fluences if f[0].track is t]) for t in self.tracks]
+        return np.clip(self._variables.of(motions), *self.bounds(eased=False))
+
+    def bounds(self, eased: bool) -> tuple[Values, Values]:
+        return self._variables.bounds(self._eased if eased else 1.0)
+
+    def weights(self, x: Values) -> Values:
+        pairs = zip(self.sweeps, self._variables.motions(x), strict=True)
+        return np.concatenate([sweep.fluence(motion).ravel() for sweep, motion in pairs])
+
+    def gradient(self, x: Values, by_weight: Values) -> Values:
+        pulls = [sweep.gradient(m, own) for sweep, m, own in self._with_sweeps(x, by_weight)]
+        return self._variables.gradient(x, pulls)
+
+    def curvature(self, x: Values, by_weight: Values) -> Values:
+        parts = [sweep.curvature(m, own) for sweep, m, own in self._with_sweeps(x, by_weight)]
+        return self._variables.curvature(x, parts)
+
+    def cost(self, x: Values) -> tuple[float, Values]:
+        usual_mu = self._open_mu / sum(track.shape[0] - 1 for track in self.tracks)
+        pairs = zip(self.tracks, self._variables.motions(x), strict=True)
+        values, pulls = zip(*(penalties.cost(*each, usual_mu) for each in pairs), strict=True)
+        return sum(values), self._variables.gradient(x, pulls)
+
+    def excess(self, x: Values) -> tuple[float, Values]:
+        found = map(penalties.excess, self.tracks, self._variables.motions(x))
+        values, pulls = zip(*found, strict=True)
+        return sum(values), self._variables.gradient(x, pulls)
+
+    def plan(self, x: Values) -> MachinePlan:
+        pairs = enumerate(zip(self.tracks, self._variables.motions(x), strict=True), 1)
+        beams = [track.written(motion, number) for number, (track, motion) in pairs]
+        return machine_plan("DVSF", beams, self.tracks[0].limits, self._targets_xyz_mm)
+
+    def dose_gy(self, x: Values, workers: Workers, beam: int | None = None) -> NDArray[np.float32]:
+        if beam is not None:
+            return self._dose_gy(self.plan(x), [beam], workers)
+        if (key := x.tobytes()) not in self._known:  # the last is asked for again, to be exported
+            self._known = {key: self._dose_gy(self.plan(x), range(len(self.tracks)), workers)}
+        return self._known[key]
+
+    def doubts(self, x: Values) -> list[str]:
+        if x[-1] <= 1:
+            return []
+        usual = "the clinic's MU" if self.rival else "the usual most MU for its dose"
+        times = x[-1] * (_OF_CLINICS if self.rival else 1)
+        return [f"This plan takes {times:.2f} times {usual}: its goals were not met with fewer."]
+
+    def _with_sweeps(self, x: Values, by_pixel: Values) -> list[tuple[Sweep, Motion, Values]]:
+        parts = zip(
+            self.sweeps, self._variables.motions(x), np.split(by_pixel, self._cuts), strict=True
+        )
+        return [(sweep, motion, own.reshape(sweep.shape)) for sweep, motion, own in parts]
