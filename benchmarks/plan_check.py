@@ -28,9 +28,10 @@ def check_plan(results: Path, limits: dict[str, float] | None = None) -> dict[st
 
 
 def _beam(beam: pydicom.Dataset, mu: float, limits: dict[str, float]) -> list[float]:
-    points, gantry_deg, leaves_mm = beam.ControlPointSequence, [], []
+    points, leaves_mm = beam.ControlPointSequence, []
+    gantry_deg: list[float] = []
     for point in points:
-        gantry_deg.append(float(point.get("GantryAngle", gantry_deg[-1] if gantry_deg else None)))
+        gantry_deg.append(float(point.GantryAngle) if "GantryAngle" in point else gantry_deg[-1])
         for device in point.BeamLimitingDevicePositionSequence:
             positions_mm = np.array(device.LeafJawPositions, float).reshape(2, -1)
             if np.abs(positions_mm).max() > limits["reach_mm"]:

@@ -1,7 +1,7 @@
 """What `plan`, `solve` and `compare` return."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import InitVar, dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -57,8 +57,12 @@ class GoalResult:
     achieved: float
     unit: str
     met: bool
-    would_hold_at: float | None = field(default=None, compare=False)
+    would_hold_at: InitVar[float | None] = None
     """In a conflict: the nearest limit, in `unit`, at which the rest of the group was met."""
+
+    def __post_init__(self, would_hold_at: float | None) -> None:
+        # Not a field, since scripts unpack `astuple` of a result into five names.
+        object.__setattr__(self, "would_hold_at", would_hold_at)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -46,7 +46,11 @@ def test_f61_goals_in_gy_rbe_weight_proton_dose(patient, unit):
         pipeline.plan(patient, prescription={"goals": {"Target": [f"D95% >= 20 {each}"]}})
         for each in (unit, "Gy")
     )
-    assert weighted.weights.sum() == pytest.approx(physical.weights.sum() / 1.1, rel=1e-3)
+    matrix = pipeline.read_beamlets(patient / "beamlets").matrix
+    for result, rbe in ((weighted, 1.1), (physical, 1)):
+        assert result.dose_gy.sum() == pytest.approx(
+            rbe * (matrix @ result.weights).sum(), rel=1e-5
+        )
     said = " ".join(weighted.warnings)
     assert "multiplied by 1.1" in said and "is physical dose, and is scored as it is" in said
 

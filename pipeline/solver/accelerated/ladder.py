@@ -45,6 +45,8 @@ class _Ladder:
                 break
             if rounds.plan.space.problem.machine and rounds.count % _PATIENCE == tuning.ROUNDS:
                 self._calibrate()
+            elif last - self._clock.cycles < _PATIENCE * tuning.STEPS_PER_ROUND:
+                self._scored = self._best()  # the last plan of all may be at the top of a swing
             self._prices.adjust(finishing=self._keeps_missing_narrowly())
             rounds.learn(self._prices.faintest)
         else:

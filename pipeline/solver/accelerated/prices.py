@@ -15,6 +15,8 @@ class Prices:
         self.ranks = [[rounds.goals[goal] for goal in rank] for rank in task.ranks]
         self._faded = [1.0] * len(self.ranks)
         """For each rank, the factor on all that is below it."""
+        self._ceilings, self._raised = [1.0] * len(self.ranks), [False] * len(self.ranks)
+        """A recovery that has to be undone lowers the ceiling, so the two cannot take turns."""
         self._shortfalls = [math.inf] * len(self.ranks)
         self.recovering = False
         for rank in range(len(self.ranks) - 1) if task.needs_first else ():
@@ -58,6 +60,8 @@ class Prices:
         """The steering goes first, and for good. It alone may be what is in the way."""
         objective = self._rounds.objective
         if objective.steering_force * tuning.STRIDE < sum(c.force for c in self._below(rank)):
+            if self._raised[rank]:
+                self._ceilings[rank] = self._faded[rank] / tuning.STRIDE**0.5
             self._scale_below(rank, 1 / tuning.STRIDE)
         objective.steering /= tuning.STRIDE
 
@@ -65,7 +69,8 @@ class Prices:
         """Undo a fading that the first ranks, which hold, no longer need."""
         for rank in range(count):
             used = max(c.force / c.price for above in self.ranks[: rank + 1] for c in above)
-            factor = min(1 / self._faded[rank], 1 / max(used * tuning.STRIDE, 1 / tuning.STRIDE))
+            room = self._ceilings[rank] / self._faded[rank]
+            factor = min(room, 1 / max(used * tuning.STRIDE, 1 / tuning.STRIDE))
             if factor > 1:
                 self._scale_below(rank, factor)
                 self.recovering = factor == tuning.STRIDE
@@ -76,5 +81,6 @@ class Prices:
 
     def _scale_below(self, rank: int, factor: float) -> None:
         self._faded[rank] *= factor
+        self._raised[rank] = factor > 1
         for each in self._below(rank):
             each.scale(factor)
