@@ -73,15 +73,17 @@ def _beam(beam: PhotonBeam, setup: int) -> Dataset:
 
 
 def _point(beam: PhotonBeam, at: int) -> Dataset:
-    """After the first, a control point holds only what changes in the beam."""
+    """After the first, it holds only what changes in the beam, and what readers expect in each."""
     point = _item(ControlPointIndex=at, CumulativeMetersetWeight=decimal_string(beam.delivered[at]))
     point.BeamLimitingDevicePositionSequence = [_device("MLCX", beam.mlcs[0].positions_mm[at].T)]
     for (angle, direction, rising), angles_deg in zip(_AXES, beam.angles_deg.T, strict=True):
-        if at == 0 or np.ptp(angles_deg):
+        if at == 0 or np.ptp(angles_deg) or angle == "GantryAngle":
             turn_deg = angles_deg[min(at + 1, len(angles_deg) - 1)] - angles_deg[at]
             falling = "CC" if rising == "CW" else "CW"
             setattr(point, angle, decimal_string(round(angles_deg[at] % 360, 6) % 360))
             setattr(point, direction, rising if turn_deg > 0 else falling if turn_deg else "NONE")
+    if beam.surface_mm is not None and np.isfinite(beam.surface_mm[at]):
+        point.SourceToSurfaceDistance = f"{beam.surface_mm[at]:.1f}"
     if at == 0:
         jaws = [_device(f"ASYM{axis}", mm) for axis, mm in zip("XY", beam.jaws_mm[0], strict=True)]
         point.BeamLimitingDevicePositionSequence = [

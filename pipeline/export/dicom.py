@@ -9,7 +9,8 @@ from dicom_io import DvhCurve, PlanSummary, Warn, new_uid, quantise, write_dose_
 from pipeline.core import Influence, Workers, full_dose
 from pipeline.evaluation import Dvh, Findings, ScoredPlan
 from pipeline.export.ion_beams import ion_beams
-from pipeline.structures import Anatomy
+from pipeline.export.surface import with_surfaces
+from pipeline.structures import Anatomy, find_body
 
 _DVH_BINS = 1000
 
@@ -28,7 +29,8 @@ def write_dicom(
     spots, weights, fractions = influence.spots, findings.solution.weights, findings.fractions
     missed = sum(not verdict.met for verdict in plan.verdicts)
     description = f"DVSF, {missed} of {len(plan.verdicts)} goals missed" if missed else "DVSF"
-    photon_beams = findings.deliveries[0].beams if findings.deliveries else ()
+    body = find_body(patient.structures)
+    photon_beams = with_surfaces(findings.deliveries[0], body) if findings.deliveries else ()
     beams = () if photon_beams else ion_beams(spots, weights, fractions or 1)
     if photon_beams:
         fractions = photon_beams[0].fractions

@@ -66,6 +66,9 @@ def test_the_plan_has_the_beams_that_were_asked_for(arc):
     assert (turning[0].GantryAngle, turning[-1].GantryAngle) == (100, 260)
     assert [turning[at].GantryRotationDirection for at in (0, -1)] == ["CC", "NONE"]
     assert turning[0].BeamLimitingDeviceAngle == 20 and fixed[0].PatientSupportAngle == 10
+    # From the target's middle at x = 10 mm, the cube's side is 90 mm away, and 10° off the axis.
+    skin_mm = turning[0].SourceToSurfaceDistance
+    assert skin_mm == pytest.approx(1000 - 90 / np.cos(np.radians(10)), abs=1)
     table = np.genfromtxt(arc / "results/weights.csv", delimiter=",", names=True)
     assert table["weight"].sum() == pytest.approx(25 * check_plan(arc / "results")["mu"])
 

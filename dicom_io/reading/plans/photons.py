@@ -53,6 +53,8 @@ class PhotonBeam:
     mlcs: tuple[Mlc, ...]
     dose_rate_mu_min: float = 0.0
     """0 if it is not given."""
+    surface_mm: Values | None = None
+    """From the source to the skin along the axis, or NaN. It is written, and never read."""
 
     @property
     def is_arc(self) -> bool:
