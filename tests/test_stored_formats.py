@@ -143,3 +143,11 @@ def test_the_photon_beam_model():
     )
     assert (ten.transmission, ten.off_axis_at(50)) == (0.013, pytest.approx(0.815))
     assert tomllib.loads(model_text(model)) == tomllib.loads(path.read_text(encoding="utf-8"))
+
+
+def test_a_prescription_with_a_protocol_and_two_levels():
+    lungs, cord, index, scaled, eud = read_prescription(STORED / "prescription_levels.toml").goals
+    assert (lungs.dose_gy, lungs.limit, lungs.acceptable.limit) == (20, 10, 15)
+    assert (cord.limit, cord.mandatory, eud.exponent, eud.mandatory) == (30, True, 8, False)
+    assert (index.dose_gy, index.limit, index.acceptable.limit) == (50, 1.2, 1.5)
+    assert scaled.dose_gy == pytest.approx(30)

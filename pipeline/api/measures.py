@@ -33,12 +33,16 @@ class Dvh:
         """What gets each dose or more."""
         return np.append(100, 100 * self._curve.knots_cc / self._curve.volume_cc)
 
-    def metric(self, name: str, *, prescribed_gy: float | None = None) -> float:
+    def metric(
+        self, name: str, *, prescribed_gy: float | None = None, fractions: int | None = None
+    ) -> float:
         """Such as "D95%" or "V20Gy[cc]". With no unit in brackets, in Gy or in % of the volume."""
         if prescribed_gy is not None and not 0 < prescribed_gy < math.inf:
             raise InputError(f"prescribed_gy is {prescribed_gy}. Give a number of Gy above 0.")
+        if fractions is not None and not fractions >= 1:
+            raise InputError(f"fractions is {fractions}. Give 1 or more.")
         try:
-            goal = parse_metric(self.name, name, prescribed_gy)
+            goal = parse_metric(self.name, name, prescribed_gy, fractions)
         except ValueError as error:
             raise InputError(str(error)) from error
         check_volumes(Prescription("the metric", (goal,)), {self.name: self._curve.volume_cc})

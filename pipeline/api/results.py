@@ -34,7 +34,7 @@ class _View:
 
     @classmethod
     def of(cls, findings: Findings, plans: tuple[ScoredPlan, ...], notes: Iterable[str]) -> "_View":
-        colours = {name: ink.on_paper for name, ink in structure_inks(findings.structures).items()}
+        colours = {name: ink.colour for name, ink in structure_inks(findings.structures).items()}
         return cls(plans, colours, tuple(notes), findings.study.frame_uid)
 
     def plot(self, axes: Axes | None, names: Iterable[str] | None) -> Axes:
@@ -59,10 +59,12 @@ class GoalResult:
     met: bool
     would_hold_at: InitVar[float | None] = None
     """In a conflict: the nearest limit, in `unit`, at which the rest of the group was met."""
+    acceptable: InitVar[bool | None] = None
+    """Whether the second level holds, for a goal that has one."""
 
-    def __post_init__(self, would_hold_at: float | None) -> None:
-        # Not a field, since scripts unpack `astuple` of a result into five names.
-        object.__setattr__(self, "would_hold_at", would_hold_at)
+    def __post_init__(self, would_hold_at: float | None, acceptable: bool | None) -> None:
+        # Not fields, since scripts unpack `astuple` of a result into five names.
+        vars(self).update(would_hold_at=would_hold_at, acceptable=acceptable)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -130,7 +132,7 @@ class Comparison:
 def result_of(findings: Findings, warnings: Iterable[str], has_grid: bool = True) -> Result:
     plan, solution = findings.plans[0], findings.solution
     assert solution is not None
-    results = {verdict.goal: _goal_result(verdict) for verdict in plan.verdicts}
+    results = {goal: _goal_result(verdict) for goal, verdict in plan.by_level.items()}
     notes = [stop_line(solution)] + [
         f"{note.sentence} {' '.join(note.members)} {note.nearest}"
         for note in conflict_notes(solution, plan)
@@ -175,9 +177,10 @@ def _dvhs(plan: ScoredPlan) -> dict[str, Dvh]:
 def _goal_result(verdict: Verdict) -> GoalResult:
     goal = verdict.goal
     return GoalResult(
-        structure=goal.structure,
+        structure=goal.subject,
         goal=goal.text,
         achieved=verdict.achieved,
         unit=goal.unit,
         met=verdict.met,
+        acceptable=verdict.second.met if verdict.second else None,
     )

@@ -119,6 +119,8 @@ def _on_rows(
     else:
         sparse = as_sparse(matrix)
         matrix = Beamlets(sparse, Grid((0, 0, 0), (1, 1, 1), (1, 1, sparse.shape[0])))
+    if index := next((goal for goal in prescription.goals if goal.index), None):
+        raise InputError(f'"{index}" needs contours. Solve on the regions from rasterize.')
     if voxel_cc is None and all(goal.volume_unit == "%" for goal in prescription.goals):
         voxel_cc = 1.0
     if voxel_cc is None or not 0 < voxel_cc < math.inf:

@@ -1,4 +1,4 @@
-"""Our own beamlet folder. docs/beamlets.md defines it."""
+"""Our own beamlet folder. docs/protons.md defines it."""
 
 import json
 from dataclasses import asdict, replace

@@ -83,9 +83,11 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     cohort.add_argument("--jobs", type=int, metavar="N", help="default: by cores and memory")
     cohort.add_argument("--scheduler", metavar="ADDRESS", help="of a running Dask cluster")
     _add_plan_options(cohort, out="cohort_results", threads="1 per patient")
-    command(
-        "example", "write a synthetic patient to try things on", "example my_patient"
-    ).add_argument("folder", type=Path, metavar="DIR", help="a new or empty folder")
+    trial = command("example", "write a synthetic patient to try things on", "example my_patient")
+    trial.add_argument("folder", type=Path, metavar="DIR", help="a new or empty folder")
+    trial.add_argument(
+        "--photons", action="store_true", help="a plain export with an arc plan, not protons"
+    )
 
     if words and words[0] not in (*commands.choices, "-h", "--help", "--version"):
         near = difflib.get_close_matches(words[0].lower(), commands.choices, n=1, cutoff=0.7)

@@ -132,7 +132,7 @@ def beamlets(arguments: Namespace, progress: Progress) -> int:
 
 
 def example(arguments: Namespace, progress: Progress) -> int:
-    write_example(arguments.folder, progress)
+    write_example(arguments.folder, progress, arguments.photons)
     print(f'A synthetic patient is in {arguments.folder}. Plan it with: dvsf "{arguments.folder}"')
     return DONE
 

@@ -12,6 +12,7 @@ from pipeline.core.csv_files import write_csv
 from pipeline.core.dose import CourseDose, DeliveryFacts, Recomputed
 from pipeline.core.expression import Expression, operand_texts, parse_expression
 from pipeline.core.frame import POSITIONS, BeamFrame, as_positioned
+from pipeline.core.goal import Goal, Index, Metric, Scale
 from pipeline.core.influence import (
     NOMINAL,
     PARTICLES_PER_WEIGHT,
@@ -28,8 +29,6 @@ from pipeline.core.machine import Controls, Cost, Draft, Limits, Machine, Machin
 from pipeline.core.matrix import Matrix, from_columns
 from pipeline.core.operator import DoseOperator, RowOperator, StoredRows, full_dose
 from pipeline.core.prescription import (
-    Goal,
-    Metric,
     PaperParameters,
     Prescription,
     folded,

@@ -106,6 +106,8 @@ class Influence:
     """The text of beam_model.toml, if our photon engine made them."""
     machine: Machine | None = None
     """If the weights are to come from its leaves. A solution then holds its settings."""
+    model: str = ""
+    """Which beam model it was, in words, if one of our engines has just made them."""
     pixels: tuple[Pixels, ...] = ()
     """For a format that describes photon beamlets so, and not as `spots`."""
 

@@ -1,13 +1,13 @@
 """What a prescription says."""
 
-import math
 import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from enum import Enum
+from pathlib import Path
 
 from dicom_io import InputError
+from pipeline.core.goal import Goal, Metric
 from pipeline.core.settings import EngineSettings
 
 
@@ -23,66 +23,6 @@ def one_message(faults: Sequence[str], closing: str = "") -> str:
         return f"{faults[0]} {closing}".rstrip()
     lines = [f"{len(faults)} things need a look:", *(f"  - {fault}" for fault in faults), closing]
     return "\n".join(lines).rstrip()
-
-
-class Metric(Enum):
-    DOSE_AT_VOLUME = "D"
-    VOLUME_AT_DOSE = "V"
-    MIN = "Dmin"
-    MAX = "Dmax"
-    MEAN = "Dmean"
-
-
-@dataclass(frozen=True)
-class Goal:
-    """One point that a structure's DVH must pass below (`upper`) or above, or a mean dose."""
-
-    structure: str
-    text: str
-    """`structure` and `text` are as the user typed them."""
-    metric: Metric
-    upper: bool
-    dose_gy: float
-    volume: float = 0.0
-    volume_unit: str = "%"
-    priority: int | None = None
-    cold: bool = False
-    """Whether `volume` counts from the cold end, as in TG-263's DC and CV."""
-    converted: bool = False
-    """Whether the dose was typed in cGy or %."""
-    robust: bool = True
-    """Whether a robust plan must meet it in every scenario."""
-    relative: bool = False
-    """Whether the dose was typed in % of the prescribed one."""
-    beta: float | None = None
-    """How far, as a share of its dose, the part that it exempts may pass it. None for the
-    default, and inf for no bound."""
-
-    def __str__(self) -> str:
-        return f"{self.structure}: {self.text}"
-
-    @property
-    def unit(self) -> str:
-        """The unit of the limit and of the achieved value."""
-        return self.volume_unit if self.metric is Metric.VOLUME_AT_DOSE else "Gy"
-
-    @property
-    def at_most(self) -> bool:
-        """Whether the achieved value must stay at or below the limit."""
-        return self.upper != (self.cold and self.metric is Metric.VOLUME_AT_DOSE)
-
-    @property
-    def limit(self) -> float:
-        return self.volume if self.metric is Metric.VOLUME_AT_DOSE else self.dose_gy
-
-    def hot_fraction(self, structure_cc: float) -> float:
-        """The share of the structure that has `dose_gy` or more, if the goal is just met."""
-        if self.metric is Metric.MIN:
-            return 1.0
-        if self.metric is Metric.MAX:
-            return 0.0
-        share = self.volume / (100 if self.volume_unit == "%" else structure_cc)
-        return max(1 - share, 0.0) if self.cold else share
 
 
 @dataclass(frozen=True)
@@ -113,19 +53,26 @@ class Prescription:
     """Warnings from reading it."""
     weighted: bool = False
     """Whether it speaks of Gy(RBE) anywhere."""
+    protocol: Path | None = None
+    """Another file that holds goals of it."""
 
     @property
     def structure_names(self) -> list[str]:
-        named = [*(goal.structure for goal in self.goals), *self.prescribed_gy]
-        return list(dict.fromkeys([*named, *self.paper_parameters]))
+        named = (name for goal in self.goals for name in (goal.subject, goal.structure))
+        return list(dict.fromkeys([*named, *self.prescribed_gy, *self.paper_parameters]))
 
     @property
-    def ranks(self) -> list[list[int]]:
-        """The goals' places, grouped by priority, most important first."""
-        priorities = [goal.priority or math.inf for goal in self.goals]
+    def levels(self) -> list[Goal]:
+        """The goals, and then their second levels."""
+        return [*self.goals, *(goal.acceptable for goal in self.goals if goal.acceptable)]
+
+    @property
+    def ranks(self) -> list[list[Goal]]:
+        """The `levels`, each once, from the most important group to the least."""
+        levels = dict.fromkeys(self.levels)
         return [
-            [place for place, own in enumerate(priorities) if own == priority]
-            for priority in sorted(set(priorities))
+            [goal for goal in levels if goal.rank == rank]
+            for rank in sorted({goal.rank for goal in levels})
         ]
 
     def require_goals(self) -> None:

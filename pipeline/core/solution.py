@@ -7,7 +7,7 @@ from itertools import repeat
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.core.prescription import Goal
+from pipeline.core.goal import Goal
 
 ANYWHERE = "(anywhere)"
 """Stands for a structure's name, in a bound on the whole grid."""
@@ -30,7 +30,7 @@ class Easing:
     would_hold_at: float | None
     """In a goal's own unit: the nearest limit at which the rest of its group was met."""
     enough: bool = True
-    """False if goals outside the group then had to go."""
+    """False if goals outside the group then had to go or, with no value, the search ran out."""
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,9 @@ from pipeline.evaluation.dvh import Dvh
 from pipeline.evaluation.evaluate import evaluate_doses, evaluate_plan, evaluate_recomputed
 from pipeline.evaluation.findings import RESEARCH_ONLY, Comparison, Findings, Gain
 from pipeline.evaluation.gamma import CUTOFF, HIGHEST, Gamma, gamma_index
+from pipeline.evaluation.means import general_mean_gy
 from pipeline.evaluation.measure import dvh_of
+from pipeline.evaluation.places import Place, extreme_xyz_mm
 from pipeline.evaluation.reference_goals import goals_from_reference
 from pipeline.evaluation.score import ScoredPlan, highest_dose_gy, uncovered_warning
 from pipeline.evaluation.units import difference_unit, dose_unit, goal_unit, plan_title, shared_unit

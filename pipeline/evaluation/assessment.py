@@ -37,12 +37,14 @@ class Assessor:
             self._regions[grid] = rasterize(self.case.structures, grid)
         return self._regions[grid]
 
-    def measure(self, name: str, dose_gy: NDArray[np.float32], grid: Grid) -> ScenarioScore:
-        """DVHs and verdicts only."""
+    def measure(
+        self, name: str, dose_gy: NDArray[np.float32], grid: Grid, fractions: int | None = None
+    ) -> ScenarioScore:
+        """DVHs and verdicts only. An EQD2 or BED is that of the dose's own `fractions`."""
         regions, named = self.regions(grid), self.case.named
         curves = self.workers.map(lambda region: dvh_of(region, dose_gy), regions.values())
         dvhs = dict(zip(regions, curves, strict=True))
-        goals = self.case.prescription.goals
+        goals = [goal.in_fractions(fractions) for goal in self.case.prescription.goals]
         return ScenarioScore(
             name, dvhs, tuple(judge(g, dvhs[named[g.structure].name]) for g in goals)
         )
@@ -51,7 +53,7 @@ class Assessor:
         self, dose: CourseDose, others: Sequence[ScenarioScore] = (), robust: bool = False
     ) -> ScoredPlan:
         """`others` are the same plan's scenarios, in which `robust` goals must hold too."""
-        nominal = self.measure(NOMINAL, dose.dose_gy, dose.grid)
+        nominal = self.measure(NOMINAL, dose.dose_gy, dose.grid, dose.fractions)
         dvhs, scenarios = nominal.dvhs, (nominal, *others) if others else ()
         for name, region in self.regions(dose.grid).items():
             grid_name = f"the dose grid of {dose.label}"

@@ -53,3 +53,8 @@ class Dvh:
 
     def volume_cc_at(self, dose_gy: float) -> float:
         return float(self.volumes_cc_at(np.array([dose_gy]))[0])
+
+    def pieces(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """The mean dose between each knot and the next, and its share of the volume."""
+        shares = -np.diff(self.knots_cc) / self.volume_cc
+        return (self.knots_gy[1:] + self.knots_gy[:-1])[shares > 0] / 2, shares[shares > 0]

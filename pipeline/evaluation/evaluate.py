@@ -6,7 +6,6 @@ from pathlib import Path
 
 from dicom_io import StoredDose, quantise
 from pipeline.core import (
-    NOMINAL,
     CourseDose,
     DeliveryFacts,
     Influence,
@@ -17,8 +16,10 @@ from pipeline.core import (
     full_dose,
 )
 from pipeline.evaluation.assessment import Assessor
+from pipeline.evaluation.facts import course_fact, plan_facts
 from pipeline.evaluation.findings import Findings, Gain
 from pipeline.evaluation.gains import gains_of
+from pipeline.evaluation.places import places_of
 from pipeline.evaluation.score import ScoredPlan
 
 _HOT_SPOT, _TRUSTED_PERCENT = 1.2, 95.0
@@ -63,7 +64,10 @@ def evaluate_plan(
     gains = None
     if solution.untightened is not None:
         gains = gains_of(beamlets.dose_gy(solution.untightened, workers), plans[0], assessor)
-    findings = _findings(plans, assessor, _facts(beamlets, solution), solution, gains, stored)
+    facts = plan_facts(beamlets, solution, deliveries[0] if deliveries else None)
+    if deliveries:
+        facts["Course"] = course_fact(assessor.case, plans[0], deliveries[0].beams[0].fractions)
+    findings = _findings(plans, assessor, facts, solution, gains, stored)
     _warn_of_odd_dose(plans[0], assessor)
     return replace(findings, deliveries=tuple(deliveries))
 
@@ -103,7 +107,8 @@ def _findings(
     stored: StoredDose | None = None,
     recomputed: Recomputed | None = None,
 ) -> Findings:
-    case = assessor.case
+    case, first = assessor.case, plans[0]
+    course = course_fact(case, first, first.fractions or case.prescription.fractions)
     return Findings(
         study=case.patient.study,
         structures=case.structures,
@@ -112,11 +117,12 @@ def _findings(
         fractions=case.prescription.fractions,
         plans=plans,
         solution=solution,
-        facts={"Prescription": Path(case.prescription.source).name, **facts},
+        facts={"Prescription": Path(case.prescription.source).name, "Course": course, **facts},
         comparisons=assessor.compare(plans, strict=recomputed is not None),
         gains=gains,
         stored=stored,
         recomputed=recomputed,
+        places=places_of(first, case, assessor.regions(first.grid)),
     )
 
 
@@ -158,32 +164,14 @@ def _given_plan(beamlets: Influence, new: CourseDose, assessor: Assessor) -> lis
 
 def _warn_of_odd_dose(plan: ScoredPlan, assessor: Assessor) -> None:
     highest_gy, full_gy = plan.dose_gy.max(), max(assessor.case.targets_gy.values(), default=0)
+    allowed_gy = (v.goal.dose_gy for v in plan.verdicts if v.goal.upper and not v.goal.on_volume)
     if highest_gy == 0 and all(verdict.goal.upper for verdict in plan.verdicts):
         assessor.warn(
             "This plan gives no dose at all, because no goal asks for any. "
             'Give the target a lower goal, such as "D95% >= 57 Gy".'
         )
-    elif 0 < _HOT_SPOT * full_gy < highest_gy:
+    elif full_gy and highest_gy > max([_HOT_SPOT * full_gy, *allowed_gy]):
         assessor.warn(
             f"The new plan's hottest voxel has {highest_gy:.3g} Gy, {highest_gy / full_gy:.0%} of "
             "the prescribed dose. A finished solve heeds a Dmax goal on the body with priority 1."
         )
-
-
-def _facts(beamlets: Influence, solution: Solution) -> dict[str, str]:
-    facts = {
-        "Beamlets": f"{beamlets.operator.column_count:,} ({beamlets.kind})",
-        "Dose grid": str(beamlets.grid),
-    }
-    if beamlets.machine:
-        del facts["Beamlets"]
-    if solution.least_weights is not None:
-        low, high = solution.least_weights.min(), solution.least_weights.max()
-        facts["Minimum spot weight"] = f"{low:g}" if low == high else f"{low:g} to {high:g}"
-    if beamlets.scenarios:
-        facts["Scenarios"] = ", ".join([NOMINAL, *(each.name for each in beamlets.scenarios)])
-    if beamlets.notes:
-        facts["Dose model"] = " ".join(beamlets.notes)
-    if beamlets.rbe is not None:
-        facts["Dose"] = f"RBE-weighted (the beamlets were multiplied by {beamlets.rbe:g})"
-    return facts

@@ -1,6 +1,6 @@
 """Everything that a run found, as the writers of the result files need it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from dicom_io import StoredDose, Study
 from pipeline.core import MachinePlan, Recomputed, Solution
 from pipeline.evaluation.gamma import Gamma
+from pipeline.evaluation.places import Places
 from pipeline.evaluation.score import ScoredPlan
 from pipeline.structures import Structure
 
@@ -56,6 +57,8 @@ class Findings:
     """If the first plan is a clinic's, calculated again."""
     deliveries: tuple[MachinePlan, ...] = ()
     """If the new plan is deliverable: its beams, and then those of the clinic's."""
+    places: Places = field(default_factory=Places)
+    """In the first plan."""
     anonymous: bool = False
     """Whether the patient's name and ID must stay out of all that is not DICOM."""
 

@@ -31,8 +31,9 @@ def gains_of(
     gains = {}
     for name in dict.fromkeys([*sorted(goals, key=targets.__contains__), *after.dvhs]):
         usual = (parse_metric(name, m) for m in (_OF_TARGETS if name in targets else _OF_OTHERS))
-        for goal in (*usual, *goals.get(name, ())):
-            as_dose = replace(goal, metric=Metric.DOSE_AT_VOLUME) if goal.unit != "Gy" else goal
+        for goal in (*usual, *(g for g in goals.get(name, ()) if not g.index)):
+            kind = Metric.DOSE_AT_VOLUME if goal.on_volume else goal.metric
+            as_dose = replace(goal, metric=kind, scale=None)
             metric = word_goal(as_dose).split()[0]
             old_gy, new_gy = (judge(as_dose, dvhs[name]).achieved for dvhs in (before, after.dvhs))
             if abs(new_gy - old_gy) >= _SHOWN_GY:

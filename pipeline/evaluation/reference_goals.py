@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from dicom_io import InputError
-from pipeline.core import CourseDose, Goal, Metric, Prescription
+from pipeline.core import CourseDose, Goal, Prescription
 from pipeline.evaluation.assessment import Assessor
 from pipeline.evaluation.dvh import Dvh
 from pipeline.evaluation.verdict import judge
@@ -75,7 +75,7 @@ def _goals(
             and judge(goal, dvh).achieved >= _NEGLIGIBLE * highest_gy
         ]
         for goal in (_at_reference(goal, dvh) for goal in (*own, *added)):
-            goals.setdefault((name, goal.text), goal)
+            goals.setdefault((goal.subject, goal.text), goal)
     return tuple(goals.values())
 
 
@@ -83,9 +83,8 @@ def _at_reference(goal: Goal, dvh: Dvh) -> Goal:
     # Rounded outwards, so that the reference meets its own goals.
     scaled = judge(goal, dvh).achieved * 10**_DECIMALS
     limit = (math.ceil(scaled) if goal.at_most else math.floor(scaled)) / 10**_DECIMALS
-    if goal.metric is Metric.VOLUME_AT_DOSE:
-        goal = replace(goal, volume=min(limit, 100.0) if goal.volume_unit == "%" else limit)
-    else:
-        goal = replace(goal, dose_gy=limit)
+    goal = goal.with_limit(min(limit, 100.0) if goal.unit == "%" else limit)
     text = word_goal(goal).replace("Gy", "Gy(RBE)") if is_weighted(goal.text) else word_goal(goal)
-    return replace(goal, text=text, converted=False, relative=False)
+    return replace(
+        goal, text=text, converted=False, relative=False, acceptable=None, mandatory=None
+    )

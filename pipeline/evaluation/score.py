@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from pipeline.core import CourseDose
+from pipeline.core import CourseDose, Goal
 from pipeline.evaluation.dvh import Dvh
 from pipeline.evaluation.indices import Indices
 from pipeline.evaluation.verdict import Verdict
@@ -32,6 +32,12 @@ class ScoredPlan(CourseDose):
     def worst_case(self, goal: int) -> tuple[str, Verdict]:
         """The scenario's name and its verdict, for the goal at that place."""
         return worst_case(self.scenarios, goal)
+
+    @property
+    def by_level(self) -> dict[Goal, Verdict]:
+        """Second levels too."""
+        seconds = (verdict.second for verdict in self.verdicts if verdict.second)
+        return {verdict.goal: verdict for verdict in (*self.verdicts, *seconds)}
 
     @property
     def status(self) -> str:

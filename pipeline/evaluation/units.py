@@ -25,4 +25,4 @@ def difference_unit(plan: ScoredPlan, other: ScoredPlan) -> str:
 
 
 def goal_unit(goal: Goal, plan: ScoredPlan) -> str:
-    return dose_unit(plan) if goal.unit == "Gy" else goal.unit
+    return goal.unit.replace("Gy", dose_unit(plan))

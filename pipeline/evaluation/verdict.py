@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 from pipeline.core import Goal, Metric
 from pipeline.evaluation.dvh import Dvh
+from pipeline.evaluation.means import general_mean_gy
 
 # Doses are float32, so a figure that is exactly on its limit can be off in the seventh digit.
-_ROUNDING = {"Gy": 2e-7, "%": 1e-12, "cc": 1e-12}
+_DOSE_ROUNDING, _VOLUME_ROUNDING = 2e-7, 1e-12
 _PERCENTS = (99, 98, 95, 50, 5, 2, 1)
 
 
@@ -17,6 +18,8 @@ class Verdict:
     """In `goal.unit`."""
     spare_gy: float
     """How far the DVH could move along the dose axis and still pass; negative if it must move."""
+    second: "Verdict | None" = None
+    """On the goal's acceptable level."""
 
     @property
     def margin(self) -> float:
@@ -25,11 +28,20 @@ class Verdict:
 
     @property
     def met(self) -> bool:
-        return self.margin >= -_ROUNDING[self.goal.unit] * self.goal.limit
+        rounding = _VOLUME_ROUNDING if self.goal.on_volume else _DOSE_ROUNDING
+        return self.margin >= -rounding * self.goal.limit
+
+    @property
+    def state(self) -> str:
+        """One of "met", "acceptable" and "missed"."""
+        acceptable = self.second.met if self.second else self.goal.mandatory is False
+        return "met" if self.met else "acceptable" if acceptable else "missed"
 
 
 def judge(goal: Goal, dvh: Dvh) -> Verdict:
-    if goal.metric is Metric.MEAN:
+    if goal.curved:
+        reached_gy = general_mean_gy(goal, *dvh.pieces())[0]
+    elif goal.metric is Metric.MEAN:
         reached_gy = dvh.mean_gy
     else:
         at_gy = dvh.dose_gy_at(goal.hot_fraction(dvh.volume_cc) * dvh.volume_cc)
@@ -41,7 +53,9 @@ def judge(goal: Goal, dvh: Dvh) -> Verdict:
         achieved = dvh.volume_cc - achieved if goal.cold else achieved
         if goal.volume_unit == "%":
             achieved = achieved / dvh.volume_cc * 100
-    return Verdict(goal, achieved, (goal.dose_gy - reached_gy) * (1 if goal.upper else -1))
+    spare_gy = (goal.dose_gy - reached_gy) * (1 if goal.upper else -1)
+    second = judge(goal.acceptable, dvh) if goal.acceptable else None
+    return Verdict(goal, goal.shown(achieved), spare_gy, second)
 
 
 def statistics(dvh: Dvh) -> dict[str, float | None]:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from dicom_io import Grid
 from pipeline.evaluation import ScoredPlan
-from pipeline.structures import EDGE, ContourRegion, Shape, Slab, join, points_at, to_index
+from pipeline.structures import EDGE, Slab
 
 _PIXELS_ACROSS, _LARGEST_PIXEL_MM = 160, 0.5
 
@@ -49,24 +49,6 @@ def mask_beyond(
     if slab is not None:
         inside &= _filled(slab, x_mm, y_mm)
     return Mask(inside, low_mm, pixel_mm)
-
-
-def extreme_xyz_mm(plan: ScoredPlan, shape: Shape, hottest: bool) -> NDArray[np.float64]:
-    """The hottest or coldest place in a shape."""
-    grid, region = plan.grid, ContourRegion(shape, plan.grid)
-    points = join([region.outline, region.centres.points()])
-    points = points[points.cells >= 0]
-    index_xyz = np.column_stack(np.unravel_index(points.cells, grid.shape_zyx)[::-1])
-    # Points outside the grid keep no position, so the shape's corners stand in for them.
-    corners_mm = [
-        np.insert(slab.edges_mm.reshape(-1, 2), 2, z_mm, axis=1)
-        for slab in shape.slabs
-        for z_mm in (slab.low_z_mm, slab.high_z_mm)
-    ]
-    within_mm = (index_xyz + points.offsets_xyz) * grid.spacing_xyz_mm + grid.origin_xyz_mm
-    xyz_mm = np.concatenate([within_mm, *corners_mm])
-    found_gy = points_at(grid, to_index(grid, xyz_mm)).read(plan.dose_gy)
-    return xyz_mm[found_gy.argmax() if hottest else found_gy.argmin()]
 
 
 def _interpolated(values: NDArray, grid: Grid, axis: int, at_mm: NDArray[np.float64]) -> NDArray:

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from dicom_io import Contour, Roi, Warn, fitted_text, new_uid, write_structure_set
 from pipeline.core import Goal, Metric
-from pipeline.evaluation import Findings, ScoredPlan
-from pipeline.export.dose_masks import Mask, extreme_xyz_mm, mask_beyond
-from pipeline.structures import Anatomy, Shape, Structure
+from pipeline.evaluation import Findings, ScoredPlan, extreme_xyz_mm
+from pipeline.export.dose_masks import Mask, mask_beyond
+from pipeline.structures import Anatomy, ContourRegion, Shape, Structure
 
 RTSTRUCT = "rtstruct.dcm"
 
@@ -52,7 +52,7 @@ def write_missed_regions(folder: Path, patient: Anatomy, findings: Findings, war
         if not any(_area_mm2(contour) >= _SMALLEST_VISIBLE_MM2 for contour in contours):
             contours, word = _marker(plan, goal, structure), "Mark"
         # The number leads, so that names stay unique where an importer cuts them short.
-        name = f"{word}{number} {fitted_text(goal.structure, 28)} {''.join(goal.text.split())}"
+        name = f"{word}{number} {fitted_text(goal.subject, 28)} {''.join(goal.text.split())}"
         rois.append(Roi(number, name, contours, _KIND, next(colours[goal.upper])))
     levels_gy = {f"{dose_gy:g}": dose_gy for dose_gy in sorted(findings.targets_gy.values())}
     for (label, level_gy), colour in zip(levels_gy.items(), cycle(_ISODOSE_RGB)):
@@ -109,7 +109,7 @@ def _area_mm2(contour: Contour) -> float:
 
 def _marker(plan: ScoredPlan, goal: Goal, structure: Structure) -> tuple[Contour, ...]:
     """A square round the worst point, for a region that is too small or lies between planes."""
-    worst_mm = extreme_xyz_mm(plan, structure.shape, goal.upper)
+    worst_mm = extreme_xyz_mm(ContourRegion(structure.shape, plan.grid), plan.dose_gy, goal.upper)
     planes_mm = _own_planes_mm(structure)
     z_mm = planes_mm[np.abs(planes_mm - worst_mm[2]).argmin()]
     return (Contour(float(z_mm), worst_mm[:2] + _MARKER_XY_MM),)

@@ -37,7 +37,7 @@ def write_record(
     """Write it last: it lists the other files in `folder`, and those `staying` beside them."""
     solution = findings.solution
     conflicts = solution.distinct_conflicts if solution else []
-    verdicts = {verdict.goal: verdict for verdict in findings.plans[0].verdicts}
+    verdicts = findings.plans[0].by_level
     record = {
         "format": FORMAT,
         "notice": RESEARCH_ONLY,
@@ -131,20 +131,24 @@ def _worst_case(plan: ScoredPlan, place: int) -> dict[str, Any]:
 
 def _goal(verdict: Verdict) -> dict[str, Any]:
     return {
-        "structure": verdict.goal.structure,
+        "structure": verdict.goal.subject,
         "goal": verdict.goal.text,
         "priority": verdict.goal.priority,
         "achieved": verdict.achieved,
         "margin": verdict.margin,
         "unit": verdict.goal.unit,
         "met": verdict.met,
+        **({"acceptable": verdict.second.met} if verdict.second else {}),
+        **({"acceptable_limit": verdict.second.goal.limit} if verdict.second else {}),
+        **({"second_level": True} if verdict.goal.second else {}),
+        **({"mandatory": verdict.goal.mandatory} if verdict.goal.mandatory is not None else {}),
     }
 
 
 def _bound(result: BoundResult) -> dict[str, Any]:
     def named(goal: Goal) -> dict[str, Any]:
         return {
-            "structure": None if goal.structure == ANYWHERE else goal.structure,
+            "structure": None if goal.structure == ANYWHERE else goal.subject,
             "goal": goal.text,
         }
 

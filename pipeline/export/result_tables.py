@@ -14,7 +14,11 @@ def write_tables(findings: Findings, folder: Path) -> None:
     """dvh.csv and tables/. A table with no rows is not written."""
     write_dvh_csv(findings.plans, folder / "dvh.csv")
     tables = {
-        "goals": ("plan structure goal priority limit achieved margin unit result case", _goals),
+        "goals": (
+            "plan structure goal priority limit achieved margin unit result case "
+            "acceptable_limit acceptable",
+            _goals,
+        ),
         "scenarios": (
             "plan scenario structure goal limit achieved margin unit result counts_in_verdict",
             _scenarios,
@@ -39,7 +43,7 @@ def _goals(findings: Findings) -> Rows:
             goal = each.goal
             worst = plan.robust and goal.robust and plan.scenarios
             case = f"worst case: {plan.worst_case(place)[0]}" if worst else NOMINAL
-            asked = goal.structure, goal.text, goal.priority, goal.limit
+            asked = goal.subject, goal.text, goal.priority, goal.limit
             result = "met" if each.met else "missed"
             yield (
                 plan.label,
@@ -49,6 +53,8 @@ def _goals(findings: Findings) -> Rows:
                 goal_unit(goal, plan),
                 result,
                 case,
+                each.second and each.second.goal.limit,
+                each.second and ("yes" if each.second.met else "no"),
             )
 
 
@@ -57,7 +63,7 @@ def _scenarios(findings: Findings) -> Rows:
         for index, scenario in enumerate(plan.scenarios):
             for each in scenario.verdicts:
                 goal = each.goal
-                asked = goal.structure, goal.text, goal.limit
+                asked = goal.subject, goal.text, goal.limit
                 reached = each.achieved, each.margin, goal_unit(goal, plan)
                 result = "met" if each.met else "missed"
                 counts = "yes" if index == 0 or (plan.robust and goal.robust) else "no"

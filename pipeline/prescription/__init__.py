@@ -2,9 +2,9 @@
 
 from pipeline.prescription.document import prescription_from
 from pipeline.prescription.files import PRESCRIPTION, read_prescription, usual_prescription
+from pipeline.prescription.spelling import is_weighted
 from pipeline.prescription.wording import (
     echo_goal,
-    is_weighted,
     parse_goal,
     parse_metric,
     word_goal,

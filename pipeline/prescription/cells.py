@@ -16,7 +16,9 @@ MOST_ROWS, _MOST_COLUMNS, _MOST_UNPACKED_BYTES = 20_000, 100, 50_000_000
 _SHOWN_UNIT = re.compile(r"c?gy(\s*\(rbe\)|e)?|cc|cm3|cm³|%", re.IGNORECASE)
 
 
-def workbook_sheets(raw: bytes, has_goals: Callable[[Rows], bool], warn: Warn) -> dict[str, Rows]:
+def workbook_sheets(
+    raw: bytes, with_goals: Callable[[list[Rows]], list[bool]], warn: Warn
+) -> dict[str, Rows]:
     """The visible sheets that have goals, by name."""
     try:
         book, formulas = _load(raw)
@@ -25,10 +27,11 @@ def workbook_sheets(raw: bytes, has_goals: Callable[[Rows], bool], warn: Warn) -
         raise ValueError(
             f"cannot read this workbook ({error}). Save it again as xlsx or CSV."
         ) from error
-    sheets = {}
+    sheets, shown = {}, [sheet for sheet in readings if sheet.sheet_state == "visible"]
+    has_goals = dict(zip(shown, with_goals([readings[sheet] for sheet in shown]), strict=True))
     for sheet, rows in readings.items():
-        visible = sheet.sheet_state == "visible"
-        if visible and has_goals(rows):
+        visible = sheet in shown
+        if visible and has_goals[sheet]:
             _report_unseen(sheet, formulas[sheet.title], warn)
             sheets[sheet.title] = rows
         elif held := next((cell for row in rows for cell in row if matters(cell)), None):

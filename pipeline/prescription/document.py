@@ -4,7 +4,6 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +11,13 @@ from dicom_io import InputError
 from pipeline.core import Goal, PaperParameters, Prescription, folded, one_message, require_between
 from pipeline.prescription.beams import engine_settings
 from pipeline.prescription.full_doses import FullDoses
+from pipeline.prescription.spelling import is_weighted
 from pipeline.prescription.tables import subtable, whole_number, with_known_keys
+from pipeline.prescription.unstated import HOW_TO_STATE, mixed_units, with_units
 from pipeline.prescription.wording import (
     NeedsPrescribedDose,
-    is_weighted,
     parse_dose_gy,
-    parse_goal,
+    parse_goals,
 )
 
 FORMAT = 1
@@ -32,6 +32,7 @@ _KEYS = (
     "engine",
     "aliases",
     "optional",
+    "unstated_units",
 )
 
 
@@ -41,29 +42,36 @@ def prescription_from(document: Mapping[str, Any], source: str) -> Prescription:
         if version > FORMAT:
             raise ValueError(f"it has format {version}, from a later release. Upgrade to read it.")
         document = with_known_keys(document, _KEYS)
-        entries = [
+        as_typed = [
             (name, entry)
             for name, listed in subtable(document, "goals").items()
             for entry in (listed if isinstance(listed, list | tuple) else [listed])
         ]
+        units = subtable(document, "unstated_units")
+        entries = [(name, with_units(entry, units)) for name, entry in as_typed]
+        texts = (str(e.get("goal") if isinstance(e, Mapping) else e) for _, e in as_typed)
         require_between("rbe", document.get("rbe", 1), 0.5, 10)
-        _require_readable(entries)
-        stated_gy = _stated_gy(document, entries)
+        fractions = whole_number(document, "fractions")
+        _require_readable(entries, fractions)
+        stated_gy = _stated_gy(document, entries, fractions)
         aliases = {name: _names(each) for name, each in subtable(document, "aliases").items()}
-        full = FullDoses(stated_gy or _implied_gy(entries), aliases)
+        full = FullDoses(stated_gy or _implied_gy(entries, fractions), aliases)
         goals = tuple(
-            _goal(name, entry, full.of(_goal(name, entry, 1.0))) for name, entry in entries
+            goal
+            for name, entry in entries
+            for place, rough in enumerate(_goals(name, entry, 1.0, fractions))
+            for goal in _goals(name, entry, full.of(rough), fractions)[place : place + 1]
         )
         typed = [*(goal.text for goal in goals), str(document.get("prescribed", ""))]
         published = subtable(document, "published")
         return Prescription(
             source=source,
             goals=goals,
-            fractions=whole_number(document, "fractions"),
+            fractions=fractions,
             prescribed_gy=stated_gy,
             aliases=aliases,
             weighted=any(map(is_weighted, typed)),
-            notes=tuple(filter(None, map(full.doubt, goals))),
+            notes=(*filter(None, map(full.doubt, goals)), *mixed_units(texts, units)),
             optional=_optional(document, entries),
             rbe=document.get("rbe"),
             engine=engine_settings(document, Path(source).parent),
@@ -79,31 +87,35 @@ def prescription_from(document: Mapping[str, Any], source: str) -> Prescription:
 Entries = list[tuple[str, object]]
 
 
-def _require_readable(entries: Entries) -> None:
+def _require_readable(entries: Entries, fractions: int | None) -> None:
     faults = []
     for name, entry in entries:
         try:
-            _goal(name, entry, 1.0)
+            _goals(name, entry, 1.0, fractions)
         except ValueError as error:
             faults.append(str(error))
     if faults:
-        raise ValueError(one_message(faults))
+        many = sum("lacks a unit" in fault for fault in faults) > 1
+        raise ValueError(one_message(faults, HOW_TO_STATE * many))
 
 
-def _stated_gy(document: Mapping[str, Any], entries: Entries) -> dict[str, float]:
+def _stated_gy(
+    document: Mapping[str, Any], entries: Entries, fractions: int | None
+) -> dict[str, float]:
     """One dose alone stands for every structure that has a lower goal."""
     if isinstance(text := document.get("prescribed"), str):
         dose_gy = parse_dose_gy(text)
-        return {name: dose_gy for name, entry in entries if not _goal(name, entry, dose_gy).upper}
+        goals = (g for name, entry in entries for g in _goals(name, entry, dose_gy, fractions))
+        return {goal.structure: dose_gy for goal in goals if not goal.upper or goal.index}
     table = subtable(document, "prescribed")
     return {_as_in_goals(name, entries): parse_dose_gy(text) for name, text in table.items()}
 
 
-def _implied_gy(entries: Entries) -> dict[str, float]:
+def _implied_gy(entries: Entries, fractions: int | None) -> dict[str, float]:
     absolute = []
     for name, entry in entries:
         with suppress(NeedsPrescribedDose):
-            absolute.append(_goal(name, entry, None))
+            absolute += _goals(name, entry, None, fractions)
     # Volumes are not known yet, so a goal in cc counts as far from D95%.
     return Prescription("", tuple(absolute)).targets_gy(defaultdict(lambda: math.inf))
 
@@ -127,20 +139,36 @@ def _as_in_goals(name: str, entries: Entries) -> str:
     return alike.pop() if len(alike) == 1 else name
 
 
-def _goal(structure: str, entry: object, prescribed_gy: float | None) -> Goal:
+def _goals(
+    structure: str, entry: object, prescribed_gy: float | None, fractions: int | None
+) -> list[Goal]:
     try:
         table = entry if isinstance(entry, Mapping) else {"goal": entry}
         if table and all(isinstance(value, list | Mapping) for value in table.values()):
             raise ValueError("an ROI name with a dot in it needs quotes. Put them round the name.")
-        table = with_known_keys(table, ("goal", "priority", "robust", "beta"))
+        table = with_known_keys(
+            table, ("goal", "priority", "robust", "beta", "acceptable", "mandatory")
+        )
         if not isinstance(text := table.get("goal"), str):
             raise ValueError(f'{entry!r} is not a goal. Write one like "D95% >= 57 Gy".')
-        if not isinstance(robust := table.get("robust", True), bool):
-            raise ValueError(f"robust is {robust!r}. Give true or false.")
-        goal = parse_goal(structure, text, whole_number(table, "priority"), prescribed_gy)
-        return replace(goal, robust=robust, beta=_beta(table.get("beta")))
+        for key in ("robust", "mandatory"):
+            if not isinstance(table.get(key, True), bool):
+                raise ValueError(f"{key} is {table[key]!r}. Give true or false.")
+        if isinstance(acceptable := table.get("acceptable"), bool | list | Mapping):
+            raise ValueError(f'acceptable is {acceptable!r}. Give a limit, such as "48 Gy".')
+        return parse_goals(
+            structure,
+            text,
+            None if acceptable is None else str(acceptable),
+            prescribed_gy,
+            fractions,
+            priority=whole_number(table, "priority"),
+            robust=table.get("robust", True),
+            beta=_beta(table.get("beta")),
+            mandatory=table.get("mandatory"),
+        )
     except ValueError as error:
-        row = f"row {entry.row}: " if hasattr(entry, "row") else ""
+        row = f"{entry.place}: " if hasattr(entry, "place") else ""
         raise type(error)(f"{row}{structure}: {error}") from error
 
 

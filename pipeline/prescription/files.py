@@ -1,25 +1,42 @@
 """Prescription files, recognised by content."""
 
 import re
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from dicom_io import InputError, Warn, file_exists
-from pipeline.core import Prescription, csv_readings, decode, parse_toml, read_bytes
-from pipeline.prescription.cells import workbook_sheets
+from pipeline.core import (
+    Prescription,
+    csv_readings,
+    decode,
+    parse_toml,
+    read_bytes,
+    with_lower_keys,
+)
+from pipeline.prescription.cells import Rows, workbook_sheets
 from pipeline.prescription.document import prescription_from
-from pipeline.prescription.sheet import find_header, sheet_document
+from pipeline.prescription.eclipse import template_document
+from pipeline.prescription.headings import find_header
+from pipeline.prescription.sheet import sheet_document
+from pipeline.prescription.tables import subtable
 
 PRESCRIPTION = "prescription.toml"
 _MOST_BYTES = 10_000_000
-_SUFFIXES = (".toml", ".csv", ".xlsx")
+_SUFFIXES = (".toml", ".csv", ".xlsx", ".xml")
 
 
 def usual_prescription(folder: Path) -> Path:
-    """prescription.toml, .csv or .xlsx, whichever is there; the first if none is."""
+    """prescription.toml, .csv, .xlsx or .xml, whichever is there; the first if none is."""
     paths = [folder / f"prescription{suffix}" for suffix in _SUFFIXES]
     found = [path for path in paths if file_exists(path) or path.exists()]
+    if found[1:]:
+        with suppress(InputError):
+            included = _protocol(_read(paths[0], []), paths[0])
+            found = [path for path in found if path != included]
+    found = [path for path in found if path.suffix != ".xml"] or found
     if len(found) > 1:
         names = " and ".join(path.name for path in found)
         raise InputError(f"{folder}: it has both {names}. Choose one with --prescription.")
@@ -33,26 +50,71 @@ def read_prescription(path: Path) -> Prescription:
             f"{path}: cannot read the prescription (there is no such file). "
             "`inspect` prints one to start from."
         )
+    document = _read(path, notes)
+    if protocol := _protocol(document, path):
+        document = _merged(document, _read(protocol, notes), path, protocol)
+    prescription = prescription_from(document, str(path))
+    notes = [*dict.fromkeys(notes), *prescription.notes]
+    return replace(prescription, notes=tuple(notes), protocol=protocol)
+
+
+def _read(path: Path, notes: list[str]) -> dict[str, Any]:
     try:
         raw = read_bytes(path, _MOST_BYTES)
-        document = _document(raw, path.suffix.lower(), lambda note: notes.append(f"{path}: {note}"))
+        return _document(raw, path.suffix.lower(), lambda note: notes.append(f"{path}: {note}"))
     except ValueError as error:
         raise InputError(f"{path}: {error}") from error
-    prescription = prescription_from(document, str(path))
-    return replace(prescription, notes=(*dict.fromkeys(notes), *prescription.notes))
+
+
+def _protocol(document: dict[str, Any], path: Path) -> Path | None:
+    name = next((value for key, value in document.items() if key.lower() == "protocol"), None)
+    if name is not None and (not isinstance(name, str) or "\0" in name):
+        raise InputError(
+            f'{path}: protocol is {name!r}. Name a file, as in protocol = "goals.csv".'
+        )
+    return None if name is None else path.parent / name
+
+
+def _merged(
+    own: dict[str, Any], theirs: dict[str, Any], path: Path, protocol: Path
+) -> dict[str, Any]:
+    """Goals and names add up. Any other setting of the prescription wins."""
+    try:
+        own, theirs = with_lower_keys(own), with_lower_keys(theirs)
+        if "protocol" in theirs:
+            raise ValueError(f"{protocol.name} names a protocol in its turn. Name that one here.")
+        merged = {key: value for key, value in (theirs | own).items() if key != "protocol"}
+        merged["aliases"] = {**subtable(theirs, "aliases"), **subtable(own, "aliases")}
+        merged["optional"] = [*_listed(theirs.get("optional")), *_listed(own.get("optional"))]
+        merged["goals"] = {name: _listed(each) for name, each in subtable(theirs, "goals").items()}
+        for entry in (each for listed in merged["goals"].values() for each in listed):
+            if hasattr(entry, "place"):
+                entry.place = f"{protocol.name}, {entry.place}"
+        for name, each in subtable(own, "goals").items():
+            merged["goals"].setdefault(name, []).extend(_listed(each))
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from error
+    return merged
+
+
+def _listed(value: object) -> list[Any]:
+    return list(value) if isinstance(value, list) else [] if value is None else [value]
 
 
 def _document(raw: bytes, suffix: str, warn: Warn) -> dict[str, Any]:
     if raw.startswith(b"PK"):
-        return sheet_document(
-            workbook_sheets(raw, lambda rows: find_header(rows) is not None, warn), warn
-        )
+        return sheet_document(workbook_sheets(raw, _with_goals, warn), warn)
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("this is an old or protected Excel file. Save it as plain xlsx or CSV.")
     text = decode(raw, warn)
-    looks_like_toml = re.search(r"^\s*\[\s*goals\s*\]", text, re.MULTILINE | re.IGNORECASE)
+    if re.match(r"\s*<(\?xml|DoseObjectives)", text):
+        return template_document(text, warn)
+    looks_like_toml = re.search(r"(?im)^\s*(\[\s*goals\s*\]|protocol\s*=\s*[\"'“])", text)
     if not looks_like_toml:
-        rows = next((rows for rows in csv_readings(text) if find_header(rows) is not None), [])
+        readings = list(csv_readings(text))
+        rows = next(
+            (each for each, has in zip(readings, _with_goals(readings), strict=True) if has), []
+        )
         if rows or suffix in (".csv", ".tsv"):
             return sheet_document({"": rows}, warn)
     try:
@@ -62,3 +124,9 @@ def _document(raw: bytes, suffix: str, warn: Warn) -> dict[str, Any]:
             f'{error}. Put straight quotes (") round each goal, and round ROI names that have '
             "spaces or signs."
         ) from error
+
+
+def _with_goals(sheets: Sequence[Rows]) -> list[bool]:
+    """Where one has our own headings, those that only look like a protocol do not count."""
+    strict = [find_header(rows, loosely=False) is not None for rows in sheets]
+    return strict if any(strict) else [find_header(rows) is not None for rows in sheets]

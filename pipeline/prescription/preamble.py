@@ -14,9 +14,9 @@ _KEYS = {
     "format": "format",
 }
 _SETTINGS = {word: key for key, words in _KEYS.items() for word in words.split()}
-_UNIT = r"c?gy(?:\s*\(?rbe\)?|e)?"
+_UNIT = r"cge|c?gy(?:\s*\(?rbe\)?|e)?"
 _COURSE = re.compile(
-    rf"(\d[\d.,]*\s*{_UNIT})(?:\s*(?:in|/)\s*(\d+)\s*(?:fractions?|fx|#))?", re.IGNORECASE
+    rf"(\d[\d.,]*\s*(?:{_UNIT}))(?:\s*(?:in|/)\s*(\d+)\s*(?:fractions?|fx|#))?", re.IGNORECASE
 )
 
 

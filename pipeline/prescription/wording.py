@@ -1,44 +1,29 @@
 """Goals and doses as a protocol words them. Bad wording raises ValueError with the cause."""
 
+import math
 import re
-import unicodedata
 from dataclasses import replace
 from typing import Any
 
-from pipeline.core import Goal, Metric
+from pipeline.core import Goal, Index, Metric, Scale
+from pipeline.prescription.levels import levels_of
+from pipeline.prescription.parts import EXAMPLES, Limit, Parts, read_parts
+from pipeline.prescription.spelling import NUMBER, is_weighted, split_scale, tidy
 
-_NUMBER = r"(?:\d{1,9}(?:\.\d{0,20})?|\.\d{1,20})"
-_UNIT = r"(?:cgy|gy|cc|%)"
-_DOSE = re.compile(rf"({_NUMBER})(c?gy)")
-_GOAL = re.compile(
-    rf"(?:d?(?P<summary>min|max|mean|median)(?:imum)?(?:dose)?"
-    rf"|(?P<kind>dc|cv|d|v)(?P<at>{_NUMBER})(?P<at_unit>{_UNIT})?)"
-    rf"(?:[\[(](?P<asked>{_UNIT})[\])])?(?P<side>[<>])=?(?P<limit>{_NUMBER})(?P<unit>{_UNIT})?"
-)
-_WEIGHTED = r"gy(\(rbe\)|\[rbe\]|-?rbe|e\b)"
-_SPELLINGS = {
-    r"[≥≧⩾]|=>": ">=",
-    r"[≤≦⩽]|=<": "<=",
-    r"cm\^?3|ccm|ml": "cc",
-    _WEIGHTED: "gy",
-    r"gray": "gy",
-}
+_DOSE = re.compile(rf"({NUMBER})(c?gy)")
 _SUMMARIES = {"min": Metric.MIN, "max": Metric.MAX, "mean": Metric.MEAN}
-_EXAMPLES = '"D95% >= 57 Gy", "D0.03cc <= 54 Gy", "V30Gy <= 20%" or "Dmean <= 25 Gy"'
+_INDEX_PERCENTS = {"ci": 100.0, "r50%": 50.0}
+_STEEPEST, _FLATTEST = 100, 0.01
+
+Quantity = tuple[float, str]
 
 
 class NeedsPrescribedDose(ValueError):
     """The goal gives its dose in %."""
 
 
-def is_weighted(text: str) -> bool:
-    """Whether it speaks of Gy(RBE)."""
-    squeezed = re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", text).lower())
-    return re.search(_WEIGHTED, squeezed) is not None
-
-
 def parse_dose_gy(text: object) -> float:
-    match = _DOSE.fullmatch(_tidy(text)) if isinstance(text, str) else None
+    match = _DOSE.fullmatch(tidy(text)) if isinstance(text, str) else None
     if match is None or float(match[1]) == 0:
         raise ValueError(f'{text!r} is not a dose. Write it with its unit, as in "57 Gy".')
     return float(match[1]) / (100 if match[2] == "cgy" else 1)
@@ -47,29 +32,48 @@ def parse_dose_gy(text: object) -> float:
 def parse_goal(
     structure: str, text: str, priority: int | None = None, prescribed_gy: float | None = None
 ) -> Goal:
-    match = _GOAL.fullmatch(_tidy(text))
-    if match is None:
-        raise ValueError(f'cannot read the goal "{text}". Write it like {_EXAMPLES}.')
-    unit = match["unit"] or match["asked"]
-    if not unit or (match["kind"] and not match["at_unit"]):
-        raise ValueError(
-            f'the goal "{text}" lacks a unit, and protocols differ on what that means. '
-            f"Give every number its unit, as in {_EXAMPLES}."
+    """For a text of one limit."""
+    (goal,) = parse_goals(structure, text, None, prescribed_gy, priority=priority)
+    return goal
+
+
+def parse_goals(
+    structure: str,
+    text: str,
+    acceptable: str | None = None,
+    prescribed_gy: float | None = None,
+    fractions: int | None = None,
+    **shared: Any,
+) -> list[Goal]:
+    """A range makes two. `shared` are more fields, for each goal and each second level."""
+    parts, goals = read_parts(text), []
+
+    def goal_at(limit: Limit, typed: bool) -> Goal:
+        line = parts.line(limit)
+        line = text if typed else line.replace("Gy", "Gy(RBE)") if is_weighted(text) else line
+        return replace(
+            _goal(structure, parts, limit, prescribed_gy, fractions), text=line, **shared
         )
-    if match["asked"] and unit != match["asked"] and {unit, match["asked"]} != {"gy", "cgy"}:
-        raise ValueError(f'the goal "{text}" gives its limit two units. Keep one of them.')
-    limit, kind = (float(match["limit"]), unit), match["kind"] or ""
-    if match["summary"] == "median":
-        metric, dose, volume = Metric.DOSE_AT_VOLUME, limit, (50.0, "%")
-    elif match["summary"]:
-        metric, dose, volume = _SUMMARIES[match["summary"]], limit, (0.0, "%")
-    elif "d" in kind:
-        metric, dose, volume = Metric.DOSE_AT_VOLUME, limit, (float(match["at"]), match["at_unit"])
-    else:
-        metric, dose, volume = Metric.VOLUME_AT_DOSE, (float(match["at"]), match["at_unit"]), limit
+
+    for first, second in levels_of(parts, acceptable):
+        goal = goal_at(first, typed=len(parts.limits) == 1)
+        if second and math.isfinite(second.value):
+            level = replace(goal_at(second, typed=False), second=True, mandatory=None)
+            goal = replace(goal, acceptable=level, mandatory=None)
+        elif acceptable:
+            goal = replace(goal, mandatory=second is None)
+        goals.append(goal)
+    return goals
+
+
+def _goal(
+    structure: str, parts: Parts, limit: Limit, prescribed_gy: float | None, fractions: int | None
+) -> Goal:
+    head, text, kind = parts.head, parts.text, parts.head.kind or ""
+    metric, dose, volume = _measure(parts, limit)
     if dose[1] == "cc" or "gy" in volume[1]:
         raise ValueError(
-            f'the goal "{text}" needs a dose and a volume in fitting units, like {_EXAMPLES}.'
+            f'the goal "{text}" needs a dose and a volume in fitting units, like {EXAMPLES}.'
         )
     if volume[1] == "%" and volume[0] > 100:
         raise ValueError(f'the goal "{text}" speaks of more than 100% of the volume. Correct it.')
@@ -78,62 +82,112 @@ def parse_goal(
             f'the goal "{text}" gives its dose in %, but no dose is prescribed. State one, as in '
             'prescribed = { PTV = "60 Gy" }, or in a sheet\'s column "Prescribed".'
         )
+    exponent = float(head.exponent or 1)
+    if not _FLATTEST <= abs(exponent) <= _STEEPEST:
+        raise ValueError(f'the exponent in "{text}" is 0, or beyond ±{_STEEPEST}. Correct it.')
     per_hundred_gy = {"cgy": 1.0, "%": prescribed_gy}.get(dose[1])
     dose_gy = dose[0] * per_hundred_gy / 100 if per_hundred_gy else dose[0]
-    # Asking for more cold volume holds the DVH down.
-    upper = (match["side"] == "<") != (kind == "cv")
-    typed: dict[str, Any] = {
-        "cold": "c" in kind,
-        "converted": dose[1] != "gy",
-        "relative": dose[1] == "%",
-    }
-    return Goal(structure, text, metric, upper, dose_gy, *volume, priority, **typed)
+    scale = _scale(parts, dose[1], fractions)
+    return Goal(
+        structure,
+        text,
+        metric,
+        (limit.side == "<") != (kind == "cv"),  # asking for more cold volume holds the DVH down
+        scale.physical_gy(dose_gy) if scale else dose_gy,
+        *volume,
+        cold="c" in kind,
+        converted=dose[1] != "gy",
+        relative=dose[1] == "%",
+        scale=scale,
+        exponent=exponent,
+        index=Index(str(head), structure) if head.index else None,
+    )
 
 
-def parse_metric(structure: str, text: str, prescribed_gy: float | None = None) -> Goal:
+def _measure(parts: Parts, limit: Limit) -> tuple[Metric, Quantity, Quantity]:
+    """The metric, its dose and its volume."""
+    head, asked = parts.head, (limit.value, limit.unit)
+    if head.index and (limit.side == ">" or (head.is_ratio and limit.unit)):
+        usual = "60%" if head.index == "d2cm" else "1.2" if head.index == "ci" else "4.5"
+        line = parts.line(parts.limits[1]) if parts.limits[1:] else f"{head} <= {usual}"
+        parts.refuse("is no upper limit on an index as RTOG 0915 defines it", line)
+    if head.is_ratio:
+        return Metric.VOLUME_AT_DOSE, (_INDEX_PERCENTS[head.index or ""], "%"), (limit.value, "cc")
+    if head.summary == "median":
+        return Metric.DOSE_AT_VOLUME, asked, (50.0, "%")
+    if not head.kind:
+        other = Metric.MAX if head.index else Metric.MEAN
+        return _SUMMARIES.get(head.summary or "", other), asked, (0.0, "%")
+    at = float(head.at or 0), head.at_unit or ""
+    if "d" in head.kind:
+        return Metric.DOSE_AT_VOLUME, asked, at
+    return Metric.VOLUME_AT_DOSE, at, asked
+
+
+def _scale(parts: Parts, dose_unit: str, fractions: int | None) -> Scale | None:
+    if not parts.scale or not parts.alpha_beta_gy:
+        return None
+    if dose_unit == "%":
+        raise ValueError(f'the goal "{parts.text}" has {parts.scale} in %. Give that dose in Gy.')
+    if fractions is None:
+        raise ValueError(
+            f'the goal "{parts.text}" needs the number of fractions. State it in a prescription, '
+            'as in fractions = 30, or in a row "Fractions, 30" above a sheet\'s header.'
+        )
+    return Scale(parts.scale, parts.alpha_beta_gy, fractions)
+
+
+def parse_metric(
+    structure: str, text: str, prescribed_gy: float | None = None, fractions: int | None = None
+) -> Goal:
     """A goal on a metric such as "V20Gy[cc]", whose `limit` is 1 in the unit that is asked for."""
-    tidy = _tidy(text)
-    unit = "" if tidy.endswith(("]", ")")) else "%" if tidy.startswith(("v", "cv")) else " Gy"
+    rest, scale, _ = split_scale(text)
+    plain = tidy(rest)
+    has_unit = re.search(r"[\[(]\D+[\])]$", plain)
+    unit = "" if has_unit else "%" if plain.startswith(("v", "cv")) else " Gy"
+    if scale and fractions is None:
+        raise ValueError(f'"{text}" depends on the number of fractions. Give fractions.')
     try:
-        return replace(parse_goal(structure, f"{text} <= 1{unit}", None, prescribed_gy), text=text)
+        (goal,) = parse_goals(structure, f"{text} <= 1{unit}", None, prescribed_gy, fractions)
+        if goal.index:
+            raise ValueError
     except NeedsPrescribedDose:
         raise ValueError(f'"{text}" has a dose in %. Give prescribed_gy.') from None
     except ValueError:
-        examples = '"D95%", "D0.03cc[cGy]", "V20Gy", "V95%[cc]" or "Dmean"'
+        examples = '"D95%", "D0.03cc[cGy]", "V20Gy", "V95%[cc]", "Dmean" or "gEUD(8)"'
         raise ValueError(f'cannot read the metric "{text}". Write it like {examples}.') from None
+    return replace(goal, text=text)
 
 
 def word_goal(goal: Goal) -> str:
     """The goal in its plainest spelling, with every unit."""
-    side, dose, volume = "<=" if goal.at_most else ">=", _plain(goal.dose_gy), _plain(goal.volume)
-    cold = "C" if goal.cold else ""
-    if goal.metric is Metric.VOLUME_AT_DOSE:
-        return f"{cold}V{dose}Gy {side} {volume}{'%' if goal.volume_unit == '%' else ' cc'}"
-    at = f"{volume}{goal.volume_unit}" if goal.metric is Metric.DOSE_AT_VOLUME else ""
-    return f"{goal.metric.value}{cold}{at} {side} {dose} Gy"
+    unit = goal.unit if goal.unit in ("%", "") else f" {goal.unit}"
+    return f"{_word_metric(goal)} {'<=' if goal.at_most else '>='} {_plain(goal.limit)}{unit}"
+
+
+def _word_metric(goal: Goal) -> str:
+    cold, scale = "C" if goal.cold else "", goal.scale
+    if goal.index:
+        return goal.index.name
+    if goal.on_volume:
+        dose = (
+            f"{_plain(scale.of(goal.dose_gy))}Gy {scale}" if scale else f"{_plain(goal.dose_gy)}Gy"
+        )
+        return f"{cold}V{dose}"
+    if goal.exponent != 1:
+        return f"gEUD({goal.exponent:g})"
+    at = f"{_plain(goal.volume)}{goal.volume_unit}" if goal.metric is Metric.DOSE_AT_VOLUME else ""
+    return f"{goal.metric.value}{cold}{at}"
 
 
 def echo_goal(goal: Goal) -> str:
-    """As typed and, if its dose was not in Gy, also as it was read."""
+    """As typed and, if that does not show its plain dose, also as it was read."""
+    if goal.scale and not goal.curved:
+        return f"{goal.text} ({goal.dose_gy:.4g} Gy in {goal.scale.fractions} fractions)"
+    if goal.index and goal.on_volume:
+        return f"{goal.text} (at {goal.dose_gy:.4g} Gy)"
     return f"{goal.text} ({word_goal(goal)})" if goal.converted else goal.text
 
 
 def _plain(number: float) -> str:
     return f"{number:.9f}".rstrip("0").rstrip(".")
-
-
-def _tidy(text: str) -> str:
-    """Lower case, with no spaces, and with one spelling of each sign and unit."""
-    tidy = unicodedata.normalize("NFKC", text).lower()
-    grouped = r"(?<![\d.,])[1-9]\d{0,2}(?:,\d{3}(?!\d)|\.\d{3}(?=\s*cgy))|\d[\s_]+\d"
-    if "cgy" in tidy.partition("]")[0].partition("[")[2]:
-        grouped += r"|(?<![\d.,])[1-9]\d{0,2}\.\d{3}\s*$"
-    if doubtful := re.search(grouped, tidy):
-        raise ValueError(
-            f'in "{text}", the number at "{doubtful[0]}" could be read in two ways. '
-            "Write it without a separator for thousands, and with a point for decimals."
-        )
-    tidy = re.sub(r"[\s_\u200b\ufeff]+", "", tidy).replace(",", ".")
-    for spelling, plain in _SPELLINGS.items():
-        tidy = re.sub(spelling, plain, tidy)
-    return tidy

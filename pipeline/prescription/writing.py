@@ -12,7 +12,7 @@ def toml_key(name: str) -> str:
 
 
 def prescription_text(prescription: Prescription, comment: str) -> str:
-    """The goals and what they rest on. Beams and solver parameters are left out."""
+    """The goals and what they rest on. Second levels, beams and solver parameters are left out."""
     lines = [f"# {' '.join(comment.split())}", f"format = {FORMAT}"]
     if prescription.fractions:
         lines.append(f"fractions = {prescription.fractions}")
@@ -28,8 +28,8 @@ def prescription_text(prescription: Prescription, comment: str) -> str:
         for name, others in prescription.aliases.items():
             lines.append(f"{toml_key(name)} = [{', '.join(map(_quoted, others))}]")
     lines += ["", "[goals]"]
-    for name in dict.fromkeys(goal.structure for goal in prescription.goals):
-        own = (f"    {_entry(goal)}," for goal in prescription.goals if goal.structure == name)
+    for name in dict.fromkeys(goal.subject for goal in prescription.goals):
+        own = (f"    {_entry(goal)}," for goal in prescription.goals if goal.subject == name)
         lines += [f"{toml_key(name)} = [", *own, "]"]
     return "\n".join(lines) + "\n"
 

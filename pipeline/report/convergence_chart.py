@@ -24,7 +24,7 @@ def convergence_chart(findings: Findings, inks: Mapping[str, Ink]) -> Figure | N
     styles: list[dict[str, Any]] = []
     mark = "o" if len(solution.history_cycles) == 1 else ""
     for verdict in verdicts:
-        colour = inks[findings.named[verdict.goal.structure].name].on_paper
+        colour = inks[findings.named[verdict.goal.structure].name].colour
         dashes = _DASHES[uses[colour] % len(_DASHES)]
         uses[colour] += 1
         styles.append({"color": colour, "linestyle": dashes, "marker": mark, "linewidth": 1.3})

@@ -65,7 +65,7 @@ def dvh_chart(findings: Findings, inks: Mapping[str, Ink]) -> Figure:
             doses_gy,
             low,
             high,
-            color=inks[name].on_paper,
+            color=inks[name].colour,
             alpha=_BAND_OPACITY,
             linewidth=0,
             gid=f"dvh-band-structure-{numbers[name]}",
@@ -78,7 +78,7 @@ def dvh_chart(findings: Findings, inks: Mapping[str, Ink]) -> Figure:
     for number, verdict in sorted(enumerate(first.verdicts, 1), key=lambda pair: pair[1].met):
         name = findings.named[verdict.goal.structure].name
         dvh = _judged_dvhs(first, number - 1)[name]
-        drawn = _mark_goal(axes, number, verdict, dvh, inks[name].on_paper, labels_pt)
+        drawn = _mark_goal(axes, number, verdict, dvh, inks[name].colour, labels_pt)
         for part, artist in enumerate(drawn):
             artist.set_gid(f"goal-{number}-{part}-structure-{numbers[name]}")
     return figure
@@ -129,7 +129,7 @@ def _top_gy(findings: Findings) -> float:
 def _curve_style(ink: Ink) -> dict[str, Any]:
     mark = _REPEAT_MARKS[ink.repeat % len(_REPEAT_MARKS)]
     spacing = {"markevery": 0.08} if mark else {}
-    return {"color": ink.on_paper, "marker": mark, "markersize": 3, **spacing}
+    return {"color": ink.colour, "marker": mark, "markersize": 3, **spacing}
 
 
 def _goal_style(mark: str, colour: str, met: bool) -> dict[str, Any]:
@@ -154,7 +154,7 @@ def _mark_goal(
     if goal.metric is Metric.VOLUME_AT_DOSE:
         on_curve = goal.dose_gy, 100 * dvh.volume_cc_at(goal.dose_gy) / dvh.volume_cc
     else:
-        on_curve = verdict.achieved, percent
+        on_curve = goal.dose_gy - verdict.spare_gy * (1 if goal.upper else -1), percent
     link = axes.plot([goal.dose_gy, on_curve[0]], [percent, on_curve[1]], ":", color=colour, lw=1)
     style = _goal_style(_GOAL_MARKS[is_mean, goal.upper][0], colour, verdict.met)
     mark = axes.plot(goal.dose_gy, percent, clip_on=False, zorder=4, **style)

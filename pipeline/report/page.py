@@ -17,19 +17,20 @@ from pipeline.evaluation import (
     statistics,
 )
 from pipeline.prescription import echo_goal
-from pipeline.report import delivery, maps, robustness, wording
+from pipeline.report import delivery, robustness, wording
 from pipeline.report.colours import Ink
 from pipeline.report.convergence_chart import convergence_chart
 from pipeline.report.dvh_chart import dvh_readout
 from pipeline.report.figures import inline_svg
+from pipeline.report.methods import methods_paragraph
+from pipeline.report.planes.scene import Scene
+from pipeline.report.planes.viewer import build_viewer
 from pipeline.report.profile_chart import profile_point_mm
-from pipeline.report.scene import Scene
-from pipeline.report.slices import WINDOW_HU, Slice
-from pipeline.report.viewer import build_stacks
+from pipeline.report.summary import changes_of, summary_of
 
-MOST_BYTES = 9_500_000
+MOST_BYTES = 12_000_000
 _STATISTICS = ("Dmin", "D98%", "D95%", "D50%", "Dmean", "D2%", "D0.03cc", "Dmax")
-_SLICES_GO_HERE = "<!-- slices -->"
+_VIEWER_GOES_HERE = "<!-- viewer -->"
 TEMPLATES = Environment(
     loader=PackageLoader("pipeline.report"),
     autoescape=True,
@@ -37,6 +38,8 @@ TEMPLATES = Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
+TEMPLATES.filters["acceptable_limit"] = wording.acceptable_limit
+TEMPLATES.globals["marks"] = {"met": "✓", "acceptable": "△", "missed": "✗"}
 
 
 def render_page(
@@ -45,7 +48,6 @@ def render_page(
     dvh_svg: Markup,
     profiles_svg: Markup | None,
     scene: Scene,
-    focus_slices: Sequence[Slice],
     warnings: Sequence[str],
 ) -> str:
     convergence = convergence_chart(findings, inks)
@@ -60,7 +62,6 @@ def render_page(
         "echo_goal": echo_goal,
         **{each.__name__: each for each in (difference_unit, dose_unit, plan_title, shared_unit)},
         "robustness": robustness,
-        "maps": maps,
         "delivery": delivery,
         "inks": inks,
         "dvh_svg": dvh_svg,
@@ -69,19 +70,19 @@ def render_page(
         "dvh_readout": dvh_readout(findings, inks),
         "convergence_svg": inline_svg(convergence) if convergence else "",
         "scene": scene,
-        "window_hu": WINDOW_HU,
+        "summary": summary_of(findings),
+        "changes": changes_of(findings),
+        "methods": methods_paragraph(findings),
         "cutoff_percent": 100 * CUTOFF,
         "statistics": statistics,
         "statistic_names": _STATISTICS,
         "decimals": 2 if highest_dose_gy(findings.plans) >= 10 else 3,
     }
-    # The slices get the room that the rest of the page leaves.
+    # The viewer gets the room that the rest of the page leaves.
     page = TEMPLATES.get_template("page.html").render(context)
-    budget_bytes = MOST_BYTES - len(page.encode(errors="replace"))
-    numbers = {name: number for number, name in enumerate(inks)}
-    stacks = build_stacks(findings, scene, focus_slices, numbers, budget_bytes)
-    slices = TEMPLATES.get_template("slices.html").render(context, stacks=stacks)
-    return page.replace(_SLICES_GO_HERE, slices, 1)
+    viewer = build_viewer(findings, scene, inks, MOST_BYTES - len(page.encode(errors="replace")))
+    section = TEMPLATES.get_template("viewer.html").render(context, viewer=viewer)
+    return page.replace(_VIEWER_GOES_HERE, section, 1)
 
 
 def _patient(findings: Findings) -> str:

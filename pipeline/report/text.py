@@ -37,25 +37,27 @@ def goal_table(findings: Findings) -> str:
 def _goals(plans: Sequence[ScoredPlan]) -> list[str]:
     plans = [plan for plan in plans if plan.verdicts]
     alone = len(plans) == 1
-    header = ["Structure", "Asked"]
+    levels = any(wording.acceptable_limit(verdict.goal) for verdict in plans[0].verdicts)
+    header = ["Structure", "Asked", *["Acceptable"] * levels]
     for plan in plans:
         title = robustness.column_title(plan, plans[0], alone)
         header += [title, "Margin", "Result"] if alone else [title, ""]
     cells = [header]
     for rows in wording.goal_rows_across(plans):
         goal = rows[0].goal
-        cells.append([goal.structure, echo_goal(goal) + robustness.exempt_mark(goal, plans[0])])
+        cells.append([goal.subject, echo_goal(goal) + robustness.exempt_mark(goal, plans[0])])
+        cells[-1] += [wording.acceptable_limit(goal)] * levels
         for row in rows:
             margin = [row.margin] if alone else []
-            cells[-1] += [row.achieved, *margin, "met" if row.met else "MISSED"]
-    return _aligned(cells, "<<" + (">><" if alone else "><" * len(plans)))
+            cells[-1] += [row.achieved, *margin, row.result]
+    return _aligned(cells, "<" * (2 + levels) + (">><" if alone else "><" * len(plans)))
 
 
 def _worst_cases(plan: ScoredPlan) -> list[str]:
     cells = [["Structure", "Asked", "Nominal", "Worst case", "Scenario", "There", "Holds in"]]
     for case in robustness.worst_cases(plan):
         goal = case.worst.goal
-        asked = goal.structure, echo_goal(goal) + robustness.exempt_mark(goal, plan)
+        asked = goal.subject, echo_goal(goal) + robustness.exempt_mark(goal, plan)
         reached = case.nominal.achieved, case.worst.achieved, case.scenario
         result = "holds" if case.worst.met else "FAILS"
         cells.append([*asked, *reached, result, f"{case.holds_in} of {len(plan.scenarios)}"])

@@ -3,10 +3,11 @@
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pipeline.core import ANYWHERE, BoundResult, Conflict, Easing, Goal, Solution
 from pipeline.evaluation import Findings, Gain, Gamma, ScoredPlan, Verdict, dose_unit, goal_unit
+from pipeline.prescription import word_goal
 
 NO_GAIN = "Tightening lowered no dose."
 _USUAL_DECIMALS, _MOST_DECIMALS = 2, 15
@@ -18,7 +19,15 @@ class GoalRow:
     goal: Goal
     achieved: str
     margin: str
-    met: bool
+    state: str
+
+    @property
+    def met(self) -> bool:
+        return self.state == "met"
+
+    @property
+    def result(self) -> str:
+        return "MISSED" if self.state == "missed" else self.state
 
 
 @dataclass(frozen=True)
@@ -57,14 +66,24 @@ def figure(value: float | None, decimals: int, sign: str = "") -> str:
 
 
 def verdict_line(plan: ScoredPlan) -> str:
-    count, missed = len(plan.verdicts), sum(not verdict.met for verdict in plan.verdicts)
+    count, states = len(plan.verdicts), [verdict.state for verdict in plan.verdicts]
+    missed, acceptable = states.count("missed"), states.count("acceptable")
     if count == 0:
         return "No goals were set"
     if count == 1:
-        return "The goal is missed" if missed else "The goal is met"
+        return f"The goal is {'only acceptable' if acceptable else states[0]}"
     if missed:
-        return f"{missed} of {count} goals {'is' if missed == 1 else 'are'} missed"
+        more = f", and {acceptable} more only acceptable" if acceptable else ""
+        return f"{missed} of {count} goals {'is' if missed == 1 else 'are'} missed{more}"
+    if acceptable:
+        return f"All {count} goals are acceptable, and {count - acceptable} of them met"
     return f"All {count} goals are met"
+
+
+def plan_state(plan: ScoredPlan) -> str:
+    """Its worst goal's."""
+    states = {verdict.state for verdict in plan.verdicts}
+    return next((each for each in ("missed", "acceptable", "met") if each in states), "no-goals")
 
 
 def recomputed_lines(findings: Findings) -> tuple[str, str]:
@@ -93,7 +112,7 @@ def stop_line(solution: Solution) -> str:
 
 
 def conflict_notes(solution: Solution | None, plan: ScoredPlan) -> list[ConflictNote]:
-    rows = {row.goal: row for row in goal_rows(plan)}
+    rows = {goal: goal_row(0, verdict, plan) for goal, verdict in plan.by_level.items()}
     notes = []
     for conflict in solution.distinct_conflicts if solution else ():
         missed = (rows[goal] for goal in conflict.goals if not rows[goal].met)
@@ -107,9 +126,11 @@ def conflict_notes(solution: Solution | None, plan: ScoredPlan) -> list[Conflict
 
 
 def _member(goal: Goal, easing: Easing, alone: bool, plan: ScoredPlan) -> str:
+    if easing.would_hold_at is None and not easing.enough:
+        return f"{goal}. The search ended before it had a value for this."
     if easing.would_hold_at is None:
         return f"{goal}. No value of this alone was found to be enough."
-    unit = goal.unit if goal.unit == "%" else f" {goal_unit(goal, plan)}"
+    unit = _after_number(goal, plan)
     words = (
         f"{'It' if alone else 'Keep the rest, and it'} would hold at {easing.would_hold_at:g}{unit}"
     )
@@ -160,15 +181,29 @@ def _conflict_sentence(conflict: Conflict, unit: str) -> str:
 
 def goal_row(number: int, verdict: Verdict, plan: ScoredPlan) -> GoalRow:
     goal, decimals = verdict.goal, _decimals(verdict)
-    unit = goal.unit if goal.unit == "%" else f" {goal_unit(goal, plan)}"
+    unit = _after_number(goal, plan)
     margin = f"{'+' if verdict.met else '-'}{abs(verdict.margin):.{decimals}f}{unit}"
-    return GoalRow(number, goal, f"{verdict.achieved:.{decimals}f}{unit}", margin, verdict.met)
+    return GoalRow(number, goal, f"{verdict.achieved:.{decimals}f}{unit}", margin, verdict.state)
+
+
+def _after_number(goal: Goal, plan: ScoredPlan) -> str:
+    return goal.unit if goal.unit in ("%", "") else f" {goal_unit(goal, plan)}"
+
+
+def acceptable_limit(goal: Goal) -> str:
+    """What a table says of a goal's second level."""
+    if goal.acceptable:
+        return word_goal(goal.acceptable).rpartition("= ")[2]
+    return "any" if goal.mandatory is False else ""
 
 
 def _decimals(verdict: Verdict) -> int:
     """Enough that the rounded figures tell the same story as the verdict."""
     for decimals in range(_USUAL_DECIMALS, _MOST_DECIMALS):
-        shown = Verdict(verdict.goal, round(verdict.achieved, decimals), verdict.spare_gy)
-        if shown.met == verdict.met and (verdict.met or round(verdict.margin, decimals) < 0):
+        if all(
+            replace(each, achieved=round(each.achieved, decimals)).met == each.met
+            and (each.met or round(each.margin, decimals) < 0)
+            for each in filter(None, (verdict, verdict.second))
+        ):
             return decimals
     return _MOST_DECIMALS

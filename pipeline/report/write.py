@@ -6,14 +6,14 @@ from pathlib import Path
 from dicom_io import CtVolume
 from pipeline.evaluation import Findings
 from pipeline.report.colours import structure_inks
-from pipeline.report.cuts import AXIAL, CORONAL, SAGITTAL
 from pipeline.report.dvh_chart import dvh_chart
 from pipeline.report.figures import chart_style, inline_svg, save_png
 from pipeline.report.page import render_page
+from pipeline.report.planes.cuts import AXIAL, CORONAL, SAGITTAL
+from pipeline.report.planes.figures import slice_figures
+from pipeline.report.planes.scene import choose_scene
+from pipeline.report.planes.slices import take_slice
 from pipeline.report.profile_chart import profile_chart
-from pipeline.report.scene import choose_scene
-from pipeline.report.slice_figures import slice_figures
-from pipeline.report.slices import take_slice
 
 
 def write_report(
@@ -36,7 +36,7 @@ def write_report(
         profiles_svg = inline_svg(profile_chart(findings)) if findings.recomputed else None
         if profiles_svg:
             _save(profiles_svg, folder / "figures" / "profiles.svg")
-        page = render_page(findings, inks, dvh_svg, profiles_svg, scene, cuts, warnings)
+        page = render_page(findings, inks, dvh_svg, profiles_svg, scene, warnings)
         _save(page, folder / "report.html")
 
 

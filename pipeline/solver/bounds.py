@@ -38,6 +38,7 @@ def is_hot_spot(problem: Problem, goal: Goal) -> bool:
     small = goal.volume_unit == "cc" or 100 * hot <= _HOT_SPOT_PERCENT
     return (
         goal.upper
+        and not goal.index
         and goal.metric is not Metric.MEAN
         and small
         and hot * whole_cc <= _HOT_SPOT_CC * (1 + 1e-9)

@@ -32,6 +32,8 @@ _HISTORY_POINTS = 120
 
 def solve_published(problem: Problem, workers: Workers, on_cycle: OnCycle) -> Solution:
     goals, parameters = problem.prescription.goals, problem.prescription.paper_parameters
+    if curved := next((goal for goal in goals if goal.curved), None):
+        raise InputError(f'the published solver has no set for "{curved}". Leave out --solver.')
     blocks = [
         _Block(
             problem.operator,

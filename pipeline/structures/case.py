@@ -7,10 +7,12 @@ from functools import cached_property
 from dicom_io import InputError, Warn
 from pipeline.core import Prescription, one_message
 from pipeline.structures.anatomy import Anatomy
+from pipeline.structures.indices import with_places_of_indices
 from pipeline.structures.lookup import (
     check_volumes,
     find_structure,
     find_structures,
+    with_described,
     without_absent,
 )
 from pipeline.structures.sense import doubts
@@ -61,11 +63,13 @@ def resolve_names(
     known: Mapping[str, Structure] | None = None,
 ) -> Case:
     """A margin takes a while, so names that are `known` already are not worked out again."""
-    prescription = without_absent(prescription, patient.structures, warn)
+    structures = with_described(patient.structures, prescription.aliases)
+    prescription = without_absent(prescription, structures, warn)
     named = dict(known or {})
     wanted = [name for name in prescription.structure_names if name not in named]
-    named |= find_structures(wanted, patient.structures, prescription.source, prescription.aliases)
+    named |= find_structures(wanted, structures, prescription.source, prescription.aliases)
     named = {name: named[name] for name in prescription.structure_names}
+    prescription, named = with_places_of_indices(prescription, named, patient.structures)
     check_volumes(prescription, {name: each.volume_cc for name, each in named.items()})
     if odd := doubts(prescription, named):
         warn(f"{prescription.source}: {one_message(odd)}")

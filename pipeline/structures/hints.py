@@ -2,7 +2,11 @@
 
 import difflib
 import re
+import tomllib
+import unicodedata
 from collections.abc import Sequence
+from functools import cache
+from importlib.resources import files
 
 _SIDES = dict.fromkeys(("l", "lt", "lft", "left", "li", "links", "gauche", "sin", "izq"), "left")
 _SIDES |= dict.fromkeys(
@@ -31,6 +35,46 @@ def hint(name: str, known: Sequence[str]) -> str:
         if fitting:
             return " Did you mean " + " or ".join(f'"{each}"' for each in fitting) + "?"
     return ""
+
+
+def standard_match(name: str, known: Sequence[str]) -> str:
+    """The one ROI that TG-263 would name alike, or a pair of them; or else nothing."""
+    stem, side = _standard(name)
+    by_side: dict[str, list[str]] = {}
+    for each in known:
+        other_stem, other_side = _standard(each)
+        if other_stem == stem:
+            by_side.setdefault(other_side, []).append(each)
+    groups = [by_side.get(each, []) for each in ([side] if side in by_side else ["left", "right"])]
+    fits = (side in by_side or not side) and all(len(group) == 1 for group in groups)
+    return " + ".join(group[0] for group in groups) if fits and stem else ""
+
+
+def _standard(name: str) -> tuple[str, str]:
+    """A margin or a dose level stays a part of it, so that a PRV never stands for its organ."""
+    name = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
+    if target := re.fullmatch(r"(?i)([pcgi]tv[a-z]?)[\W_]*(\d+(?:\.\d+)?)[\W_]*(?:c?gy)?", name):
+        level = float(target[2])
+        return f"{target[1].lower()}{level / 100 if level >= 1000 else level:g}", ""
+    stem, side = _split(name)
+    organ, rest = re.split("(?=prv|\\d|$)", stem, maxsplit=1)
+    if not organ and stem.startswith("prv"):
+        organ, number = re.split("(?=\\d|$)", stem[3:], maxsplit=1)
+        rest = f"prv{number}"
+    organ = re.sub("^(both|total|combined|bilateral)|(both|total|combined|bilateral)$", "", organ)
+    synonyms = _synonyms()
+    organ = synonyms.get(organ) or synonyms.get(organ.removesuffix("s"), organ)
+    return organ + re.sub(r"(?<!\d)0+(?=\d)|mm$", "", rest), side
+
+
+@cache
+def _synonyms() -> dict[str, str]:
+    table = tomllib.loads((files(__package__) / "names.toml").read_text(encoding="utf-8"))
+    return {
+        re.sub("_", "", each.lower()): name.lower()
+        for name, others in table.items()
+        for each in (name, *others.split())
+    }
 
 
 def _split(name: str) -> tuple[str, str]:

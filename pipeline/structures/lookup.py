@@ -1,7 +1,11 @@
 """From the names in a prescription to structures."""
 
+import json
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
 from dicom_io import InputError, Roi, Warn
 from pipeline.core import (
@@ -13,7 +17,7 @@ from pipeline.core import (
     operand_texts,
     parse_expression,
 )
-from pipeline.structures.hints import hint
+from pipeline.structures.hints import hint, standard_match
 from pipeline.structures.shape import Shape
 from pipeline.structures.structure import Structure
 
@@ -22,6 +26,23 @@ Aliases = Mapping[str, tuple[str, ...]]
 
 class _UnknownName(ValueError):
     """No ROI is called that."""
+
+    def __init__(self, name: str, structures: Sequence[Structure]) -> None:
+        known = [each.name for each in structures if each.shape.slabs]
+        self.name, self.meant = name, standard_match(name, known)
+        guess = f' Did you mean "{self.meant}"?' if self.meant else hint(name, known)
+        super().__init__(f'there is no ROI "{name}".{guess}')
+
+
+def with_described(structures: Sequence[Structure], aliases: Aliases) -> list[Structure]:
+    """An alias can be an expression, such as "Lung_L + Lung_R"."""
+    found = list(structures)
+    for name, others in aliases.items():
+        for other in others:
+            if not _matches(name, found, aliases):
+                with suppress(ValueError):  # it does not fit this patient
+                    found.append(_find(other, structures, {}))
+    return found
 
 
 def without_absent(
@@ -65,17 +86,37 @@ def find_structures(
     aliases: Aliases | None = None,
 ) -> dict[str, Structure]:
     """One error tells of every name that does not fit."""
-    found, faults, listed = {}, [], ""
+    found, faults, unknown = {}, [], {}
     for name in names:
         try:
             found[name] = _find(name, structures, aliases or {})
         except ValueError as error:
             faults.append(str(error))
             if isinstance(error, _UnknownName):
-                listed = f"The ROIs are: {', '.join(each.name for each in structures)}."
+                unknown[name] = error
     if faults:
-        raise InputError(f"{source}: {one_message(faults, listed)}")
+        listed = f"The ROIs are: {', '.join(each.name for each in structures)}." * bool(unknown)
+        raise InputError(f"{source}: {one_message(faults, listed)}{_to_accept(unknown, source)}")
     return found
+
+
+def _to_accept(unknown: Mapping[str, _UnknownName], source: str) -> str:
+    """Lines to paste, since a protocol's own file should stay as it is."""
+    quoted = partial(json.dumps, ensure_ascii=False)
+    meant = {error.name: error.meant for error in unknown.values() if error.meant}
+    absent = [name for name, error in unknown.items() if not error.meant]
+    lines = [f"optional = {quoted(absent)}  # their goals are left out"] * bool(absent)
+    lines += ["[aliases]"] * bool(meant)
+    lines += [f"{quoted(name)} = [{quoted(other)}]" for name, other in meant.items()]
+    suffix = Path(source).suffix.lower()
+    if suffix in (".csv", ".tsv", ".xlsx", ".xml", ".txt") and lines:
+        lines.insert(0, f"protocol = {quoted(Path(source).name)}")
+        advice = "save these lines beside it as a .toml file, and give that as the prescription"
+    elif suffix == ".toml" and meant:
+        advice = f"add these lines to it{', the first at its top' * bool(absent)}"
+    else:
+        return ""
+    return "\n".join([f"\nCheck each name. To accept them, {advice}:", "", *lines])
 
 
 def _find(name: str, structures: Sequence[Structure], aliases: Aliases) -> Structure:
@@ -87,9 +128,7 @@ def _find(name: str, structures: Sequence[Structure], aliases: Aliases) -> Struc
         parts = operand_texts(name)
         unknown = [part for part in parts if not _matches(part, structures, aliases)]
         culprit = unknown[0] if 0 < len(unknown) < len(parts) else name
-        raise _UnknownName(
-            f'there is no ROI "{culprit}".{hint(culprit, [s.name for s in structures])}'
-        )
+        raise _UnknownName(culprit, structures)
     if isinstance(expression, str):
         return _only_match(expression, structures, aliases)
     shape = _evaluate(expression, lambda part: _only_match(part, structures, aliases).shape)

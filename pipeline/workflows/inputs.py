@@ -81,7 +81,8 @@ def read_inputs(
     for note in prescription.notes:
         warn(note)
     paths = [*patient.paths, *named, Path(prescription.source)]
-    paths += filter(None, [prescription.engine.beam_model, prescription.engine.ct_curve])
+    settings = prescription.engine
+    paths += filter(None, [settings.beam_model, settings.ct_curve, prescription.protocol])
     # An earlier run's beam model may well be this run's, and then stays as it is.
     model = (request.out_dir / BEAM_MODEL).resolve()
     check_writable(request.out_dir, outputs, [path for path in paths if path.resolve() != model])

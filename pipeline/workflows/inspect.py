@@ -138,12 +138,15 @@ def _prescription(
 def _goals_as_read(case: Case) -> Iterator[str]:
     prescription = case.prescription
     unit = "Gy(RBE)" if prescription.weighted or prescription.rbe else "Gy"
-    ranks = {place: rank for rank, places in enumerate(prescription.ranks, 1) for place in places}
+    ranks = {goal: rank for rank, goals in enumerate(prescription.ranks, 1) for goal in goals}
     rows = [("Goal", "ROI", "Volume", "Read as", "Rank")]
-    for place, goal in enumerate(prescription.goals):
-        structure, read = case.named[goal.structure], word_goal(goal).replace("Gy", unit)
+    for goal in (
+        each for first in prescription.goals for each in (first, first.acceptable) if each
+    ):
+        structure, read = case.named[goal.subject], word_goal(goal).replace("Gy", unit)
+        typed = "  acceptable" if goal.second else str(goal)
         rows.append(
-            (str(goal), structure.name, f"{structure.volume_cc:.3f} cc", read, str(ranks[place]))
+            (typed, structure.name, f"{structure.volume_cc:.3f} cc", read, str(ranks[goal]))
         )
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:

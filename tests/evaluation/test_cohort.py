@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 
 import numpy as np
 import pytest
@@ -147,3 +148,19 @@ def test_all_patients_failed(tmp_path):
     )
     assert (lines, rows) == (["0 of 1 patient planned."], [])
     assert "no matrix" in page
+
+
+def test_the_page_has_a_matrix_and_a_point_for_each_patient(tmp_path):
+    means_gy = {"a": 10, "b b": 22, "c": 30}
+    outcomes = [
+        patient(tmp_path, name, {"DVSF": gy, "Clinic": 20}, acceptable=gy < 25)
+        for name, gy in means_gy.items()
+    ]
+    write_summary(tmp_path, outcomes)
+    page = (tmp_path / "cohort.html").read_text(encoding="utf-8")
+    matrix = page.partition('id="matrix"')[2].partition("</table>")[0]
+    assert re.findall(r">([✓△✗] [\d.]+)<", matrix) == ["✓ 10.0", "△ 22.0", "✗ 30.0"]
+    points = re.findall(r'href="([^"]+)"><circle cx="([\d.]+)" cy="([\d.]+)"', page)
+    assert [url for url, *_ in points] == ["a/report.html", "b%20b/report.html", "c/report.html"]
+    over_diagonal = np.array([100 - float(y) - float(x) for _, x, y in points])
+    assert over_diagonal / over_diagonal[2] == pytest.approx([-1, 0.2, 1], abs=0.01)

@@ -12,8 +12,8 @@ from dicom_io import Study
 from pipeline.evaluation import RESEARCH_ONLY, Comparison, Findings, Gain, Gamma
 from pipeline.evaluation.indices import Indices, TargetIndices
 from pipeline.report import goal_table
-from pipeline.report import page as page_module
-from pipeline.report.maps import gamma_wash
+from pipeline.report.planes.maps import gamma_wash
+from pipeline.report.summary import changes_of
 from tests.report.test_page import GRID, make_findings, page_of, read_csv
 
 SCRIPT = "<script>console.error(1)</script>"
@@ -71,15 +71,6 @@ def test_only_failing_gamma_is_hatched() -> None:
         assert len(np.unique(gamma_wash(np.full((9, 9), index)))) == shades
 
 
-def test_slices_are_thinned_to_fit(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> None:
-    findings = compared()
-    full = page_of(findings, tmp_path)
-    monkeypatch.setattr(page_module, "MOST_BYTES", len(full) * 2 // 3)
-    thinned = page_of(findings, tmp_path)
-    assert 3 < thinned.count("data-key=") < full.count("data-key=")
-    assert len(thinned) < 0.75 * len(full)
-
-
 def test_controls_work_offline_in_chromium(tmp_path: Path, browser) -> None:
     page_of(compared(), tmp_path)
     uri, problems, requests = (tmp_path / "report.html").as_uri(), [], []
@@ -91,24 +82,11 @@ def test_controls_work_offline_in_chromium(tmp_path: Path, browser) -> None:
     labels = page.locator("#switches label").all_inner_texts()
     assert [label.strip() for label in labels] == ["=1+1", SCRIPT]
 
-    def slices_shown() -> set[str]:
-        uses = page.locator(".chosen use").all()
-        return {use.get_attribute("href").split("-")[0] for use in uses}
-
-    assert slices_shown() == {"#axial0"}
-    page.locator("#slice").press("ArrowRight")
-    assert slices_shown() == {"#axial1"}
-    page.locator(".chosen .planes svg").first.click()
-    page.mouse.wheel(0, -100)
-    expect(page.locator("#place")).to_have_text("Axial, z = 4.0 mm")
-    page.select_option("#plane", "Coronal")
-    assert slices_shown() == {"#coronal0"}
-
     page.locator("#switches input").first.uncheck()
     for number, display in enumerate(("none", "inline")):
-        for selector in ("#dvh-plan-1-structure-", "#coronal0-outlines .structure-"):
-            expect(page.locator(f"{selector}{number}")).to_have_css("display", display)
+        expect(page.locator(f"#dvh-plan-1-structure-{number}")).to_have_css("display", display)
 
+    page.wait_for_selector("#viewer[data-ready]")
     area = page.locator("#dvh-area")
     box = area.bounding_box()
     area.hover(position={"x": box["width"] / 2, "y": box["height"] / 3}, force=True)
@@ -118,4 +96,14 @@ def test_controls_work_offline_in_chromium(tmp_path: Path, browser) -> None:
     assert dose_gy == pytest.approx(1.06 * 99 / 2, abs=0.3)
     assert percent == pytest.approx(100 * (1.5 - dose_gy / 60), abs=0.06)
     assert not problems
-    assert [url for url in requests if not url.startswith("data:")] == [uri]
+    assert [url for url in requests if not url.startswith(("data:", "blob:"))] == [uri]
+
+
+def test_the_top_says_what_is_better_and_what_is_worse() -> None:
+    findings = compared(("PTV",))
+    assert changes_of(findings) is None  # physical against RBE-weighted dose
+    plans = findings.plans[0], replace(findings.plans[1], effective=False)
+    changes = changes_of(replace(findings, plans=plans))
+    assert "PTV D2%: 88.8 against 97.7 Gy" in changes.better
+    assert "PTV: Dmean <= 61 Gy is met, against missed" in changes.better
+    assert changes.worse == ["PTV D98%: 31.2 against 34.3 Gy", "PTV Dmin: 30.0 against 33.0 Gy"]

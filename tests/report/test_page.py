@@ -14,11 +14,11 @@ from pipeline.core import Conflict, Goal, Metric, Solution, Stop, write_csv
 from pipeline.evaluation import RESEARCH_ONLY, Dvh, Findings, ScoredPlan, Verdict, judge
 from pipeline.export import write_tables
 from pipeline.report import goal_table, structure_inks, write_report
-from pipeline.report.cuts import AXIAL, CORONAL, SAGITTAL, cut_grid, cut_shape
 from pipeline.report.dvh_chart import dvh_chart
 from pipeline.report.figures import chart_style, inline_svg
-from pipeline.report.scene import choose_scene
-from pipeline.report.slices import take_slice
+from pipeline.report.planes.cuts import AXIAL, CORONAL, SAGITTAL, cut_grid, cut_shape
+from pipeline.report.planes.scene import choose_scene
+from pipeline.report.planes.slices import take_slice
 from pipeline.structures.structure import build_structures
 
 GRID = Grid((-20, -20, -10), (2, 2, 2), (11, 21, 21))
@@ -141,7 +141,7 @@ def test_zero_dose_on_one_slice_without_goals(tmp_path: Path) -> None:
     bare = replace(findings, plans=(plan,), named={}, targets_gy={}, solution=None)
     page = page_of(bare, tmp_path, ct)
     assert "No goals were set" in page and "zero everywhere" in page
-    assert page.count("data:image/jpeg") >= 3 and 'id="convergence"' not in page
+    assert 'id="packed-ct"' in page and 'id="convergence"' not in page
 
 
 def test_cuts_are_trilinear_and_outline_the_slabs() -> None:

@@ -103,7 +103,9 @@ def photon_beamlets(
         aimed = _aimed_choices(choices, points_mm, mlc, position, every_bolus)
     warn_of_lung(patient, medium, list(filled), warn)
     warn_of_open_ends(medium, (aim.direction for aim in aims), warn)
+    origin = f", from {settings.beam_model.name}" if settings.beam_model else ""
     if beams and own_dose is not None and not settings.beam_model:
+        origin = f", fitted to the dose of {own_dose.label}"
         model = fitted_model(beams, media, tracers, own_dose, False, replace(reading, warn=warn))
         notes.append(f"Fitted to the dose of {own_dose.label}: {', '.join(fitted_words(model))}.")
     grid = dose_grid(patient, medium, settings)
@@ -126,6 +128,7 @@ def photon_beamlets(
     return Influence(
         source="the calculated beamlets",
         kind=KIND,
+        model=f"{model.name}{origin}",
         grid=grid,
         operator=operator,
         spots=spots,

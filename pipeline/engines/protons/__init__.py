@@ -1,1 +1,1 @@
-"""An analytic proton pencil-beam engine. docs/beamlets.md has the model and its limits."""
+"""An analytic proton pencil-beam engine. docs/protons.md has the model and its limits."""

@@ -64,6 +64,7 @@ def proton_beamlets(case: Case, settings: EngineSettings, reading: Reading) -> I
     return Influence(
         source="the calculated beamlets",
         kind=KIND,
+        model=model.name,
         grid=grid,
         operator=matrix,
         spots=spots,

@@ -37,10 +37,13 @@ class Difference:
     interval: tuple[float, float] | None
     p: float | None
     holm_p: float | None
+    pairs: tuple[tuple[str, float, float], ...] = ()
+    """Each patient's name, value in the plan, and value in the reference."""
 
 
 def paired_differences(patients: Sequence[PatientFigures]) -> list[Difference]:
     pairs: dict[tuple[Pairing, str, str, str], list[tuple[float, float]]] = defaultdict(list)
+    names: dict[tuple[Pairing, str, str, str], list[str]] = defaultdict(list)
     for patient in patients:
         plan, *references = patient.plans
         ours = _nominal_values(patient, plan)
@@ -51,6 +54,7 @@ def paired_differences(patients: Sequence[PatientFigures]) -> list[Difference]:
                     own_value, own_unit = ours[key]
                     unit = " − ".join(dict.fromkeys((own_unit, other_unit)))
                     pairs[pairing, *key, unit].append((own_value, value))
+                    names[pairing, *key, unit].append(patient.name)
     gaps = {key: [new - old for new, old in values] for key, values in pairs.items()}
     p_values = [signed_rank_p(values) for values in gaps.values()]
     return [
@@ -63,6 +67,7 @@ def paired_differences(patients: Sequence[PatientFigures]) -> list[Difference]:
             interval=mean_interval(values),
             p=p,
             holm_p=holm_p,
+            pairs=tuple((name, *pair) for name, pair in zip(names[key], pairs[key], strict=True)),
         )
         for (key, values), p, holm_p in zip(gaps.items(), p_values, holm(p_values), strict=True)
     ]

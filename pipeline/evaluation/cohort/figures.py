@@ -37,6 +37,12 @@ class Measure:
     worst_case: bool = False
     nominal: float | None = None
     """What `value` is in the nominal scenario, if it is a worst case."""
+    acceptable: bool = False
+    """Whether a goal's second level holds, or it is not mandatory."""
+
+    @property
+    def state(self) -> str:
+        return "met" if self.met else "acceptable" if self.acceptable else "missed"
 
 
 @dataclass(frozen=True)
@@ -121,7 +127,8 @@ def _measures(plan: Mapping[str, Any], rois: Mapping[str, str]) -> Iterator[Meas
         yield Measure("index", "(patient)", indices["inside"], "integral dose", *integral)
     for goal in {(goal["structure"], goal["goal"]): goal for goal in plan["goals"]}.values():
         name, unit = goal["structure"], goal["unit"].replace("Gy", dose_unit)
-        verdict = goal["met"], goal.get("robust", False), goal.get("nominal")
+        acceptable = goal.get("acceptable", goal.get("mandatory") is False)
+        verdict = goal["met"], goal.get("robust", False), goal.get("nominal"), acceptable
         yield Measure("goal", name, rois[name], goal["goal"], goal["achieved"], unit, *verdict)
 
 

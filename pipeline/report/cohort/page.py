@@ -13,6 +13,7 @@ from pipeline.evaluation import (
     population_bands,
 )
 from pipeline.report.cohort.band_chart import band_charts
+from pipeline.report.cohort.pair_plots import pair_plot
 from pipeline.report.page import TEMPLATES
 from pipeline.report.wording import figure
 
@@ -37,9 +38,14 @@ def render_cohort_page(
         mixed_units=len({plan.dose_unit for plan in plans}) > 1,
         by_position=any(plan.name != plan.label for plan in plans),
         figure=figure,
+        pair_plot=pair_plot,
+        matrix={
+            patient.name: {(each.structure, each.metric): each for each in patient.plans[0].goals}
+            for patient in patients
+        },
         report_url=_report_url,
     )
 
 
-def _report_url(patient: PatientFigures) -> str:
-    return f"{quote(patient.name, safe='', errors='surrogateescape')}/report.html"
+def _report_url(name: str) -> str:
+    return f"{quote(name, safe='', errors='surrogateescape')}/report.html"

@@ -5,7 +5,7 @@ const switches = [...document.querySelectorAll("#switches input")];
 function setUpSwitches() {
   const apply = () => {
     byId("switched-off").textContent = switches
-      .map((box, n) => box.checked ? "" : `.structure-${n}, [id$="-structure-${n}"] { display: none; }`)
+      .map((box, n) => box.checked ? "" : `[id$="-structure-${n}"] { display: none; }`)
       .join("");
   };
   switches.forEach((box) => box.addEventListener("change", apply));
@@ -15,37 +15,6 @@ function setUpSwitches() {
       apply();
     });
   }
-}
-
-function setUpSlices() {
-  const slider = byId("slice"), plane = byId("plane");
-  const stacks = [...document.querySelectorAll(".stack")].map((element) => (
-    { element, frames: element.querySelectorAll("[data-key]"), at: Number(element.dataset.start) }
-  ));
-  const show = (at) => {
-    const stack = stacks[plane.selectedIndex];
-    slider.max = stack.frames.length - 1;
-    slider.value = at ?? stack.at;
-    stack.at = slider.valueAsNumber;
-    const { key, title } = stack.frames[stack.at].dataset;
-    for (const use of stack.element.querySelectorAll("use")) {
-      use.setAttribute("href", `#${key}-${use.dataset.layer}`);
-    }
-    byId("place").textContent = stack.element.querySelector("h3").textContent = title;
-    stacks.forEach((each) => each.element.classList.toggle("chosen", each === stack));
-  };
-  plane.addEventListener("change", () => show());
-  slider.addEventListener("input", () => show(slider.valueAsNumber));
-  for (const panels of document.querySelectorAll(".planes")) {
-    panels.addEventListener("click", () => slider.focus({ preventScroll: true }));
-    // Only after a click, or the images would trap someone scrolling down the page.
-    panels.addEventListener("wheel", (event) => {
-      if (document.activeElement !== slider || event.ctrlKey) return;
-      event.preventDefault();
-      show(slider.valueAsNumber - Math.sign(event.deltaY));
-    }, { passive: false });
-  }
-  show();
 }
 
 function percentAt({ gy, percent }, doseGy) {
@@ -86,5 +55,4 @@ function setUpReadout() {
 }
 
 setUpSwitches();
-setUpSlices();
 setUpReadout();

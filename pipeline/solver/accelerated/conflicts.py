@@ -32,7 +32,7 @@ class Explainer:
 
     def find_groups(self, outcome: Outcome) -> list[Goal]:
         """Returns the missed goals that are in no conflict, and were only drawn into one."""
-        missed, drawn_in = outcome.plan.missed(outcome.kept), []
+        missed, drawn_in = _to_explain(outcome), []
         for goal in missed:
             while not self._group_of(goal) and goal not in drawn_in and self._clock.stop is None:
                 title = f"conflict {missed.index(goal) + 1} of at most {len(missed)}"
@@ -44,7 +44,7 @@ class Explainer:
 
     def conflicts(self, outcome: Outcome) -> list[Conflict]:
         """One for each missed goal that has a group."""
-        missed = outcome.plan.missed(outcome.kept)
+        missed = _to_explain(outcome)
         explained = {goal: group for goal in missed if (group := self._group_of(goal))}
         members = [
             (group, goal) for group in dict.fromkeys(explained.values()) for goal in group.goals
@@ -53,7 +53,7 @@ class Explainer:
             (group, goal): self._would_hold_at(goal, group, outcome, f"{number} of {len(members)}")
             for number, (group, goal) in enumerate(members, 1)
         }
-        order, conflicts = outcome.plan.space.problem.prescription.goals, []
+        order, conflicts = outcome.plan.space.problem.prescription.levels, []
         for first, group in explained.items():
             goals = tuple(sorted(group.goals, key=lambda goal: (goal != first, order.index(goal))))
             held_at = tuple(values[group, goal] for goal in goals)
@@ -67,12 +67,10 @@ class Explainer:
         """Meeting goals is quick, and giving up is slow. So the group is built up from the goals
         that pull hardest against this one, and only then pruned: most trials then succeed."""
         pulls = outcome.rivals.get(goal) or dict.fromkeys(outcome.kept, 1.0)
-        rivals = [g for g in pulls if g in outcome.kept and g != goal and _rank(g) <= _rank(goal)]
-        sharing = [
-            g for g in rivals if g in missed and _rank(g) == _rank(goal) and self._group_of(g)
-        ]
+        rivals = [g for g in pulls if g in outcome.kept and g != goal and g.rank <= goal.rank]
+        sharing = [g for g in rivals if g in missed and g.rank == goal.rank and self._group_of(g)]
         chosen = [goal, *(other for other in rivals if other not in sharing)]
-        asked = {g: outcome.kept[g] if _rank(g) < _rank(goal) else g for g in chosen}
+        asked = {g: outcome.kept[g] if g.rank < goal.rank else g for g in chosen}
 
         def can_meet(goals: Sequence[Goal]) -> bool:
             return self._can_meet([asked[each] for each in goals], outcome.plan, title)
@@ -114,14 +112,18 @@ class Explainer:
         rest, start = [each for each in group.goals if each != goal], outcome.plan
         if not start.missed(rest):
             return Easing(_typable(goal, start))
-        lowest, title = max(map(_rank, group.goals)), f"what {goal} would have to be, {count}"
-        others = [v for g, v in outcome.kept.items() if g not in group.goals and _rank(g) <= lowest]
+        lowest, title = max(g.rank for g in group.goals), f"what {goal} would have to be, {count}"
+        others = [
+            kept
+            for other, kept in outcome.kept.items()
+            if other not in group.goals and other.rank <= lowest and other.acceptable != goal
+        ]
         for held in ([*rest, *others], rest) if others else (rest,):
             if self._may_go_on:
                 plan = self._try(Task([held, [goal]], (), 0, title, needs_first=True), start)
                 if not plan.missed(held) and self._clock.stop is None:
                     return Easing(_typable(goal, plan), enough=not others or held is not rest)
-        return Easing(None)
+        return Easing(None, enough=self._may_go_on)
 
     def _try(self, task: Task, start: Plan) -> Plan:
         before = self._clock.cycles
@@ -130,8 +132,10 @@ class Explainer:
         return plan
 
 
-def _rank(goal: Goal) -> float:
-    return goal.priority or math.inf
+def _to_explain(outcome: Outcome) -> list[Goal]:
+    """Of two levels that are both missed, the second says it all."""
+    missed = outcome.plan.missed(outcome.kept)
+    return [goal for goal in missed if goal.acceptable not in missed]
 
 
 def _typable(goal: Goal, plan: Plan) -> float:
@@ -143,7 +147,8 @@ def _typable(goal: Goal, plan: Plan) -> float:
     if goal.metric is Metric.VOLUME_AT_DOSE:
         value = plan.verdict(replace(goal, dose_gy=goal.dose_gy / factor)).achieved
     else:
-        value = plan.verdict(goal).achieved * factor
+        reached_gy = goal.dose_gy - plan.verdict(goal).spare_gy * (1 if goal.upper else -1)
+        value = goal.shown(reached_gy * factor)
     value = max(value, goal.limit) if goal.at_most else min(value, goal.limit)
     if value <= 0:
         return 0.0

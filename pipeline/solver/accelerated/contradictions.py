@@ -16,7 +16,7 @@ _SAFETY = 1e-3
 def contradictions(problem: Problem) -> Iterator[tuple[tuple[Goal, ...], str]]:
     """Each group, with its proof."""
     lowers, uppers = [], []
-    for goal in problem.prescription.goals:
+    for goal in (each for each in problem.prescription.levels if not each.curved):
         region = problem.regions[goal.structure]
         if goal.upper:
             uppers.append((goal, region))

@@ -63,30 +63,6 @@ class DoseSet(ABC):
         return max(self.reached + float(self.shift) - level, 0.0)
 
 
-class MeanSet(DoseSet):
-    """A half-space, whose one row is worked out beforehand."""
-
-    def __init__(self, goal: Goal, case: int, row: Vector, volume: float) -> None:
-        super().__init__(goal, case)
-        self._row, self._volume, self._bias = row, volume, 0.0
-
-    def measure(self, x: Vector, dose: Doses, least: float) -> None:
-        self.reached = self.sign * float(self._row @ x) + self._bias
-
-    def calibrate(self, exact: float) -> None:
-        self._bias += exact - self.reached
-
-    def moves(self, level: float) -> Moves:
-        move = float(self.next_shift(level))
-        return Moves(self._volume * (move > 0), self._volume * move, self._volume * move**2)
-
-    def pull(self, level: float, weight: float, by_voxel: Doses, by_weight: Vector) -> None:
-        by_weight += self.sign * weight * self.moves(level).total * self._row
-
-    def stiffen(self, level: float, weight: float, by_voxel: Doses, by_weight: Vector) -> None:
-        by_weight += weight * self._volume * self._row**2
-
-
 class _PointSet(DoseSet):
     points: Points
     _volume: float

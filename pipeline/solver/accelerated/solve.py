@@ -26,7 +26,7 @@ def solve_accelerated(
 ) -> Solution:
     space, goals = Space(problem, workers), problem.prescription.goals
     clock, box = Clock(goals, on_cycle), space.box
-    ranks = [list(dict.fromkeys(goals[at] for at in rank)) for rank in problem.prescription.ranks]
+    ranks = problem.prescription.ranks
     proven = [Group(*each) for each in contradictions(problem)]
     task = _bystanders_first(Task(ranks, bounds_of(problem)), ranks, proven)
 

@@ -2,19 +2,18 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.core import Controls, Cost, Goal, Metric, Workers, full_dose
 from pipeline.evaluation import Dvh, Verdict, dvh_of, judge
-from pipeline.solver.accelerated import tuning
 from pipeline.solver.accelerated.direct import Direct
+from pipeline.solver.accelerated.means import CurvedMeanSet, MeanSet
 from pipeline.solver.accelerated.sets import (
     BoundSet,
     DoseSet,
-    MeanSet,
     Vector,
     VolumeSet,
     exempt_cc,
@@ -57,8 +56,12 @@ class Space:
     def sets(self, goal: Goal) -> list[DoseSet]:
         """One for each scenario in which the goal must hold."""
         region, cases = self.region(goal), self.problem.cases(goal)
-        if goal.metric is Metric.MEAN:  # about as stiff as a dose-volume set, which moves a sliver
-            return [MeanSet(goal, c, self._mean_row(goal, c), tuning.WINDOW) for c in cases]
+        if goal.curved:
+            return [
+                CurvedMeanSet(goal, c, region, self.dose_gy, partial(self._row, c)) for c in cases
+            ]
+        if goal.metric is Metric.MEAN:
+            return [MeanSet(goal, case, self._mean_row(goal, case)) for case in cases]
         if self.exempt_cc(goal) == 0:
             volume = self.problem.voxel_cc / self.volume_cc * region.extreme_share
             return [BoundSet(goal, case, region, volume) for case in cases]
@@ -82,11 +85,15 @@ class Space:
 
     def _mean_row(self, goal: Goal, case: int) -> Vector:
         if (key := (goal.structure, case)) not in self._mean_rows:
-            operator = self.problem.operators[case]
-            shares = self.region(goal).mean_shares(operator.row_count)
-            rows = operator.on_rows(np.flatnonzero(shares).astype(np.int32), self.workers)
-            self._mean_rows[key] = rows.gradient(shares).astype(np.float64)
+            shares = self.region(goal).mean_shares(self.problem.operator.row_count)
+            self._mean_rows[key] = self._row(case, shares)
         return self._mean_rows[key]
+
+    def _row(self, case: int, shares: NDArray[np.float32]) -> Vector:
+        """The rows of the operator, summed with these shares."""
+        rows = np.flatnonzero(shares).astype(np.int32)
+        on_rows = self.problem.operators[case].on_rows(rows, self.workers)
+        return on_rows.gradient(shares).astype(np.float64)
 
 
 @dataclass(frozen=True, eq=False)

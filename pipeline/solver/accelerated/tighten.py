@@ -24,12 +24,12 @@ def organs_by_rank(problem: Problem) -> list[list[str]]:
     """
     goals = problem.prescription.goals
     placed = {goal.structure for goal in goals if not goal.upper}
-    named = dict.fromkeys(goal.structure for goal in goals)
+    named = dict.fromkeys(goal.structure for goal in goals if not goal.index)
     body = [name for name in named if problem.regions[name] is problem.body and name not in placed]
     placed.update(body)
     ranks = []
     for rank in problem.prescription.ranks:
-        names = dict.fromkeys(goals[place].structure for place in rank)
+        names = dict.fromkeys(goal.structure for goal in rank if not goal.index)
         ranks.append([name for name in names if name not in placed])
         placed.update(names)
     return [rank for rank in ranks if rank] or ([body] if body else [])
@@ -58,7 +58,7 @@ def _wishes(problem: Problem, organ: str) -> Iterator[Goal]:
     own = (goal for goal in problem.prescription.goals if goal.structure == organ)
     if hot := next((goal for goal in own if is_hot_spot(problem, goal)), None):
         metric = Metric.MAX if hot.metric is Metric.MAX else Metric.DOSE_AT_VOLUME
-        yield replace(hot, metric=metric, dose_gy=0.0, robust=False)
+        yield replace(hot, metric=metric, dose_gy=0.0, robust=False, acceptable=None)
 
 
 def _holds(plan: Plan, bounds: Sequence[Goal]) -> Iterator[Goal]:

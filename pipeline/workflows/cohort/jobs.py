@@ -86,8 +86,9 @@ def _fingerprint(request: PlanRequest, out: Path) -> str:
         given = request.prescription
         path = given if isinstance(given, Path) else usual_prescription(request.patient_dir)
         texts.append(path.read_bytes())  # a goal can change within one tick of a coarse clock
-        engine = read_prescription(path).engine
-        roots += [each for each in (engine.beam_model, engine.ct_curve) if each]
+        read = read_prescription(path)
+        texts += [read.protocol.read_bytes()] if read.protocol else []
+        roots += [each for each in (read.engine.beam_model, read.engine.ct_curve) if each]
     files = []
     for file in dict.fromkeys(file for root in roots for file in input_files(root, out)):
         with suppress(OSError):

@@ -1,6 +1,7 @@
 """The example's DICOM files, with the same UIDs and dates on every run."""
 
 import uuid
+from collections.abc import Sequence
 from pathlib import Path
 
 import pydicom
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 
 from dicom_io import (
     Grid,
+    PhotonBeam,
     Study,
     quantise,
     save,
@@ -21,8 +23,8 @@ from pipeline.workflows.example.contours import outline
 from pipeline.workflows.example.hounsfield import scan
 
 _DATE, _TIME = "20000101", "120000"
-_REFERENCE_LABEL = "Least squares"
-_REFERENCE_COMMENT = "Synthetic; plain weighted least-squares optimiser"
+_LEAST_SQUARES = "", "Least squares", "Synthetic; plain weighted least-squares optimiser"
+_ARC = "arc ", "Example arc", "Synthetic; made with this project's own engine and solver"
 
 
 def _uid(name: str) -> str:
@@ -63,39 +65,47 @@ def write_anatomy(folder: Path) -> None:
     _amend(path, SeriesInstanceUID=_uid("structure series"), SeriesDescription="Synthetic head")
 
 
-def write_reference(folder: Path, dose_gy: NDArray, grid: Grid, fractions: int | None) -> None:
+def write_reference(
+    folder: Path,
+    dose_gy: NDArray,
+    grid: Grid,
+    fractions: int | None,
+    arcs: Sequence[PhotonBeam] = (),
+) -> None:
+    kind, label, comment = _ARC if arcs else _LEAST_SQUARES
     folder.mkdir()
     plan, dose = folder / "rtplan.dcm", folder / "rtdose.dcm"
     write_plan(
         plan,
-        uid=_uid("plan"),
+        uid=_uid(f"{kind}plan"),
         study=_STUDY,
         structure_set_uid=_uid("structures"),
         fractions=fractions,
         patient_position="HFS",
-        description=_REFERENCE_COMMENT,
+        photon_beams=arcs,
+        description=comment,
     )
     _amend(
         plan,
-        SeriesInstanceUID=_uid("plan series"),
-        SeriesDescription=_REFERENCE_LABEL,
-        RTPlanLabel=_REFERENCE_LABEL,
+        SeriesInstanceUID=_uid(f"{kind}plan series"),
+        SeriesDescription=label,
+        RTPlanLabel=label,
     )
     write_dose_file(
         dose,
         stored=quantise(dose_gy.reshape(grid.shape_zyx)),
         grid=grid,
         study=_STUDY,
-        plan_uid=_uid("plan"),
+        plan_uid=_uid(f"{kind}plan"),
         structure_set_uid=_uid("structures"),
         dvhs=(),
-        description=_REFERENCE_COMMENT,
+        description=comment,
     )
     _amend(
         dose,
-        SOPInstanceUID=_uid("dose"),
-        SeriesInstanceUID=_uid("dose series"),
-        SeriesDescription=_REFERENCE_LABEL,
+        SOPInstanceUID=_uid(f"{kind}dose"),
+        SeriesInstanceUID=_uid(f"{kind}dose series"),
+        SeriesDescription=label,
     )
 
 

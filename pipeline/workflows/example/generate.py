@@ -1,7 +1,7 @@
 """Writing the example patient: anatomy, prescription, beamlets and a reference dose."""
 
 from dataclasses import replace
-from importlib.resources import files
+from importlib.resources import as_file, files
 from pathlib import Path
 
 from dicom_io import BEAMLETS, InputError, find_dicom
@@ -10,17 +10,17 @@ from pipeline.core import Progress, Reading, Workers, full_dose
 from pipeline.engines import calculate_beamlets
 from pipeline.export import staged
 from pipeline.prescription import PRESCRIPTION, read_prescription
-from pipeline.solver import SolverOptions, pose, solve_least_squares
-from pipeline.structures import rasterize, read_anatomy, resolve_names
+from pipeline.solver import SolverOptions, find_weights, pose, solve_least_squares
+from pipeline.structures import Case, rasterize, read_anatomy, resolve_names
 from pipeline.workflows.example.compact import compact
 from pipeline.workflows.example.dicom import write_anatomy, write_reference
 
 
-def write_example(folder: Path, progress: Progress) -> None:
+def write_example(folder: Path, progress: Progress, photons: bool = False) -> None:
     """Fill a new or empty folder, whole or not at all."""
     _require_empty(folder)
     with Workers() as workers, staged(folder) as new:
-        _write(new, progress, workers)
+        (_write_export if photons else _write)(new, progress, workers)
 
 
 def _require_empty(folder: Path) -> None:
@@ -32,16 +32,39 @@ def _require_empty(folder: Path) -> None:
         raise InputError(f"{folder}: this is not an empty folder. Name a new one for the example.")
 
 
-def _write(folder: Path, progress: Progress, workers: Workers) -> None:
-    warn = progress.warn
-    with progress.stage("anatomy", "Drawing the head"):
+def _case(folder: Path, name: str, progress: Progress) -> Case:
+    with progress.stage("anatomy", "Drawing the head"), as_file(files(__package__) / name) as path:
         write_anatomy(folder)
-        (folder / PRESCRIPTION).write_bytes(
-            (files("pipeline.workflows.example") / PRESCRIPTION).read_bytes()
+        patient = read_anatomy(folder, find_dicom(folder, (), progress.warn), progress.warn)
+        return resolve_names(patient, read_prescription(path), progress.warn)
+
+
+def _write_export(folder: Path, progress: Progress, workers: Workers) -> None:
+    """What a clinic would export: CT, RTSTRUCT, RTPLAN and RTDOSE."""
+    case = _case(folder, "photons.toml", progress)
+    with progress.stage("beamlets", "Tracing the arc") as advance:
+        reading = Reading(workers, lambda _: None, advance)  # planning on it will warn again
+        influence = calculate_beamlets(
+            case, replace(case.prescription.engine, delivery="vmat"), reading
         )
-        prescription = read_prescription(folder / PRESCRIPTION)
-        patient = read_anatomy(folder, find_dicom(folder, (), warn), warn)
-        case = resolve_names(patient, prescription, warn)
+        options, regions = SolverOptions(), rasterize(case.structures, influence.grid)
+        problem = pose(influence, case, regions, options, workers, reading.warn)
+    settings = find_weights(problem, options, workers, progress).weights
+    with progress.stage("export", "Writing the plan and its dose"):
+        assert influence.machine is not None
+        dose_gy, beams = (
+            influence.dose_gy(settings, workers),
+            influence.machine.plan(settings).beams,
+        )
+        write_reference(
+            folder / "plan", dose_gy, influence.grid, case.prescription.fractions, beams
+        )
+
+
+def _write(folder: Path, progress: Progress, workers: Workers) -> None:
+    case, warn = _case(folder, PRESCRIPTION, progress), progress.warn
+    prescription = case.prescription
+    (folder / PRESCRIPTION).write_bytes((files(__package__) / PRESCRIPTION).read_bytes())
 
     with progress.stage("beamlets", "Calculating the beamlets") as advance:
         reading = Reading(workers, warn, advance)

@@ -10,17 +10,25 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patheffects import Normal, Stroke
 from PIL import Image
 
 from pipeline.evaluation import Findings, difference_unit, plan_title, shared_unit
 from pipeline.report.colours import Ink
 from pipeline.report.figures import KeyEntry, add_key, key_height_in, new_figure
-from pipeline.report.maps import GAMMA_SCALE, Scale, difference_scale
-from pipeline.report.scene import Scene
-from pipeline.report.slices import Lines, Slice
+from pipeline.report.planes.maps import GAMMA_SCALE, Scale, difference_scale
+from pipeline.report.planes.scene import Scene
+from pipeline.report.planes.slices import Lines, Slice
 from pipeline.report.wording import pass_rate
 
 _WIDTH_IN, _LEFT_IN, _TITLE_IN, _GAP_IN, _BAR_IN, _WIDEST_PANEL_IN = 8.0, 0.35, 0.6, 0.05, 0.65, 3.0
+_ON_DARK: dict[str, Any] = {
+    "linestyle": "--",
+    "path_effects": [
+        Stroke(linewidth=6, foreground="#333333", dashes={"dash_offset": 0, "dash_list": None}),
+        Normal(),
+    ],
+}
 
 
 def slice_figures(
@@ -48,11 +56,11 @@ def _isodoses(
 ) -> Figure:
     unit = shared_unit(findings.plans)
     key: list[KeyEntry] = [
-        (Line2D([], [], color=level.colour, linestyle="--"), f"{level.dose_gy:.4g} {unit}")
+        (Line2D([], [], color=level.colour, **_ON_DARK), f"{level.dose_gy:.4g} {unit}")
         for level in scene.levels
     ]
     key += [
-        (Line2D([], [], color=ink.on_ct), name)
+        (Line2D([], [], color=ink.colour), name)
         for name, ink in inks.items()
         if any(name in cut.outlines for cut in cuts)
     ]
@@ -61,7 +69,7 @@ def _isodoses(
     for cut, row in zip(cuts, rows, strict=True):
         for axes, isodoses in zip(row, cut.isodoses, strict=True):
             for name, lines in cut.outlines.items():
-                _draw(axes, lines, color=inks[name].on_ct, linewidth=0.9)
+                _draw(axes, lines, color=inks[name].colour, linewidth=0.9)
             for level, lines in reversed(isodoses.items()):
                 _draw(axes, lines, color=level.colour, linewidth=0.7, linestyle="--")
     add_key(figure, key)

@@ -32,6 +32,10 @@ GAMMA_SCALE = Scale(
 )
 
 
+def dose_scale(top_gy: float) -> Scale:
+    return Scale(0, top_gy or 1.0, _colours("RdYlBu_r", 0, 1, 2 * _STEPS))
+
+
 def difference_scale(limit_gy: float) -> Scale:
     return Scale(-limit_gy, limit_gy, _colours("RdBu_r", 0.02, 0.98, _STEPS))
 

@@ -10,12 +10,12 @@ from PIL import Image
 
 from dicom_io import CtVolume
 from pipeline.evaluation import Comparison, Findings, ScoredPlan
-from pipeline.report.cuts import AXIAL, Plane, cut_grid, cut_shape
-from pipeline.report.maps import difference_scale, difference_wash, gamma_wash
-from pipeline.report.scene import Level, Scene
+from pipeline.report.planes.cuts import AXIAL, Plane, cut_grid, cut_shape
+from pipeline.report.planes.maps import difference_scale, difference_wash, gamma_wash
+from pipeline.report.planes.scene import Level, Scene
 
 # Two ramps: most greys go to soft tissue, the rest to bone. Short of white, so that lines show.
-WINDOW_HU, _GREYS = (-250, 200, 1500), (0, 140, 225)
+_WINDOW_HU, _GREYS = (-250, 200, 1500), (0, 140, 225)
 _CT_PIXELS, _GAMMA_PIXELS, _DOSE_POINTS, _LINE_CELLS = 384, 240, 150, 400
 
 Lines = list[NDArray[np.float64]]
@@ -47,14 +47,11 @@ class Slice:
         return f"{self.plane.name}, {place}".replace("-", "−")
 
 
-def take_slice(
-    findings: Findings, scene: Scene, plane: Plane, at_mm: float, detail: float = 1.0
-) -> Slice:
-    """`detail` scales the resolution of every layer."""
+def take_slice(findings: Findings, scene: Scene, plane: Plane, at_mm: float) -> Slice:
     left_mm, right_mm = scene.box_xyz_mm[:, plane.across]
     top_mm, bottom_mm = np.sort(plane.down_sign * scene.box_xyz_mm[:, plane.along])
     view_mm = left_mm, top_mm, right_mm - left_mm, bottom_mm - top_mm
-    cut = _Cut(plane, at_mm, view_mm, detail)
+    cut = _Cut(plane, at_mm, view_mm)
     join = _runs if plane is AXIAL else _chains
     return Slice(
         plane,
@@ -76,20 +73,19 @@ class _Cut:
     plane: Plane
     at_mm: float
     view_mm: View
-    detail: float
 
     def centres_mm(self, most: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """Patient coordinates of the columns from the left and the rows from the top."""
         centres_mm = []
         for start_mm, size_mm in zip(self.view_mm[:2], self.view_mm[2:], strict=True):
-            count = max(round(self.detail * most * size_mm / max(self.view_mm[2:])), 2)
+            count = max(round(most * size_mm / max(self.view_mm[2:])), 2)
             centres_mm.append(start_mm + (np.arange(count) + 0.5) * size_mm / count)
         return centres_mm[0], self.plane.down_sign * centres_mm[1]
 
     def ct(self, ct: CtVolume) -> Image.Image:
         where = self.plane, self.at_mm, *self.centres_mm(_CT_PIXELS)
         hounsfield = cut_grid(ct.hounsfield, ct.grid, *where, outside=-1000)
-        return Image.fromarray(np.interp(hounsfield, WINDOW_HU, _GREYS).astype(np.uint8))
+        return Image.fromarray(np.interp(hounsfield, _WINDOW_HU, _GREYS).astype(np.uint8))
 
     def dose_gy(self, plan: ScoredPlan, outside: float) -> NDArray[np.float64]:
         where = self.plane, self.at_mm, *self.centres_mm(_DOSE_POINTS)
@@ -117,7 +113,7 @@ class _Cut:
 
     def on_page(self, lines_mm: Iterable[NDArray[np.float64]]) -> Lines:
         """Drops points too close to the one before to be seen."""
-        cell_mm = max(self.view_mm[2:]) / (_LINE_CELLS * self.detail)
+        cell_mm = max(self.view_mm[2:]) / _LINE_CELLS
         thinned = []
         for line_mm in lines_mm:
             cells = np.floor(line_mm / cell_mm)

@@ -1,5 +1,6 @@
 """Where the slices are taken, what they frame, and which isodose levels they show."""
 
+import math
 from dataclasses import dataclass
 from itertools import product
 
@@ -8,19 +9,12 @@ from numpy.typing import NDArray
 
 from dicom_io import CtVolume, box_of
 from pipeline.evaluation import Findings, shared_unit
-from pipeline.report.cuts import AXIAL, CORONAL, SAGITTAL, cut_grid
+from pipeline.report.colours import ISODOSE_COLOURS
+from pipeline.report.planes.cuts import AXIAL, CORONAL, SAGITTAL, cut_grid
 from pipeline.structures import Shape, Structure
 
-_LEVELS = {
-    107: "#ff5cf0",
-    100: "#ff3b30",
-    95: "#ff9f1c",
-    80: "#ffe94a",
-    50: "#4be37a",
-    30: "#35d0ff",
-    10: "#6f86ff",
-}
-_OTHER_TARGET_COLOURS = ("#ffffff", "#ffc9c9", "#d9c7ff")
+_LEVELS = dict(zip((107, 100, 95, 80, 50, 30, 10), ISODOSE_COLOURS, strict=True))
+_MOST_OTHER_TARGETS, _MOST_HOT_LEVELS = 3, 3
 _MARGIN_MM = 20.0
 
 
@@ -42,6 +36,8 @@ class Scene:
     full_dose_name: str
     difference_limit_gy: float
     """Where the colours of the difference maps end."""
+    top_gy: float
+    """The highest dose of any plan."""
     ct: CtVolume | None
 
 
@@ -61,13 +57,15 @@ def choose_scene(findings: Findings, ct: CtVolume | None = None) -> Scene:
         focus_mm, focus_name = box_of(plan.grid).mean(axis=0), "the middle of the dose grid"
     doses_gy = sorted(set(targets.values()), reverse=True) or [float(plan.dose_gy.max())]
     kind = "highest prescribed" if len(doses_gy) > 1 else "prescribed" if targets else "maximum"
+    top_gy = max(float(each.dose_gy.max()) for each in findings.plans)
     return Scene(
         focus_mm,
         focus_name,
         _box_mm(findings, solid, focus_mm),
-        _levels(doses_gy, prescribed=bool(targets)),
+        _levels(doses_gy, bool(targets), top_gy),
         f"the {kind} dose, {doses_gy[0]:.4g} {shared_unit(findings.plans)}",
         _difference_limit_gy(findings, focus_mm),
+        top_gy,
         ct,
     )
 
@@ -117,18 +115,21 @@ def _box_mm(
     return np.array([corners_mm.min(axis=0) - _MARGIN_MM, corners_mm.max(axis=0) + _MARGIN_MM])
 
 
-def _levels(doses_gy: list[float], prescribed: bool) -> tuple[Level, ...]:
+def _levels(doses_gy: list[float], prescribed: bool, top_gy: float) -> tuple[Level, ...]:
+    """The highest is the last whole percent below the maximum."""
     full_gy = doses_gy[0]
     if full_gy <= 0:
         return ()
-    levels = [
-        Level(full_gy * percent / 100, f"{percent}%", colour)
-        for percent, colour in _LEVELS.items()
-        if prescribed or percent < 100
-    ]
+    top, hottest = math.ceil(100 * top_gy / full_gy) - 1, max(_LEVELS)
+    colours = {p: colour for p, colour in _LEVELS.items() if p <= top and (prescribed or p < 100)}
+    if top > 100:
+        count = min(max(math.ceil((top - hottest) / 10), 1), _MOST_HOT_LEVELS)
+        steps = np.linspace(top, hottest, count, endpoint=False).round().astype(int)
+        colours |= dict.fromkeys(steps.tolist(), _LEVELS[hottest])
+    levels = [Level(full_gy * p / 100, f"{p}%", colour) for p, colour in colours.items()]
     levels += [
-        Level(dose_gy, "also prescribed", colour)
-        for dose_gy, colour in zip(doses_gy[1:], _OTHER_TARGET_COLOURS, strict=False)
+        Level(dose_gy, "also prescribed", _LEVELS[100])
+        for dose_gy in doses_gy[1 : 1 + _MOST_OTHER_TARGETS]
         if not any(np.isclose(dose_gy, level.dose_gy) for level in levels)
     ]
     return tuple(sorted(levels, key=lambda level: -level.dose_gy))

@@ -1,0 +1,166 @@
+"""One goal, as it is planned for and as it is shown."""
+
+import math
+from dataclasses import dataclass, replace
+from enum import Enum
+from typing import Any
+
+Rank = tuple[bool, float, bool]
+
+
+class Metric(Enum):
+    DOSE_AT_VOLUME = "D"
+    VOLUME_AT_DOSE = "V"
+    MIN = "Dmin"
+    MAX = "Dmax"
+    MEAN = "Dmean"
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A linear-quadratic dose, for a course of equal fractions. It takes numbers or arrays."""
+
+    name: str
+    """EQD2 or BED."""
+    alpha_beta_gy: float
+    fractions: int
+
+    def __str__(self) -> str:
+        return f"{self.name}({self.alpha_beta_gy:g})"
+
+    def of(self, physical_gy: Any) -> Any:
+        return physical_gy * (1 + physical_gy / self._knee_gy) / self._divisor
+
+    def slope(self, physical_gy: Any) -> Any:
+        return (1 + 2 * physical_gy / self._knee_gy) / self._divisor
+
+    def physical_gy(self, scaled_gy: float) -> float:
+        bed_gy = scaled_gy * self._divisor
+        return 2 * bed_gy / (1 + math.sqrt(1 + 4 * bed_gy / self._knee_gy))
+
+    @property
+    def _knee_gy(self) -> float:
+        return self.fractions * self.alpha_beta_gy
+
+    @property
+    def _divisor(self) -> float:
+        return 1 + 2 / self.alpha_beta_gy if self.name == "EQD2" else 1.0
+
+
+@dataclass(frozen=True)
+class Index:
+    """CI, R50% or D2cm. It is asked of a target, and measured round it."""
+
+    name: str
+    target: str
+    target_cc: float = 1.0
+    """1 until the patient is known."""
+
+
+@dataclass(frozen=True)
+class Goal:
+    """One point that a structure's DVH must pass below (`upper`) or above, or a mean dose.
+
+    `dose_gy` and `volume` are plain ones. `limit` and `unit` are those that the user reads.
+    """
+
+    structure: str
+    text: str
+    """`structure` and `text` are as the user typed them, unless it is an `index`."""
+    metric: Metric
+    upper: bool
+    dose_gy: float
+    volume: float = 0.0
+    volume_unit: str = "%"
+    priority: int | None = None
+    cold: bool = False
+    """Whether `volume` counts from the cold end, as in TG-263's DC and CV."""
+    converted: bool = False
+    """Whether the dose was typed in cGy or %."""
+    robust: bool = True
+    """Whether a robust plan must meet it in every scenario."""
+    relative: bool = False
+    """Whether the dose was typed in % of the prescribed one."""
+    beta: float | None = None
+    """How far, as a share of its dose, the part that it exempts may pass it. None for the
+    default, and inf for no bound."""
+    scale: Scale | None = None
+    exponent: float = 1.0
+    """Of a mean: gEUD's a."""
+    index: Index | None = None
+    acceptable: "Goal | None" = None
+    """A protocol's second level."""
+    mandatory: bool | None = None
+    """For a goal of one level: whether it counts as a second level, or as a first."""
+    second: bool = False
+    """Whether it is another goal's `acceptable`."""
+
+    def __str__(self) -> str:
+        return f"{self.subject}: {self.text}{' (acceptable)' * self.second}"
+
+    @property
+    def subject(self) -> str:
+        """The name that it was typed under."""
+        return self.index.target if self.index else self.structure
+
+    @property
+    def rank(self) -> Rank:
+        """The lowest comes first. All that is needed to be acceptable ranks above the rest."""
+        wished = self.acceptable is not None or self.mandatory is False
+        return wished, self.priority or math.inf, not (wished or self.second or self.mandatory)
+
+    @property
+    def on_volume(self) -> bool:
+        return self.metric is Metric.VOLUME_AT_DOSE
+
+    @property
+    def curved(self) -> bool:
+        """Whether it is a mean that is not linear in the dose."""
+        return self.metric is Metric.MEAN and (self.exponent != 1 or self.scale is not None)
+
+    @property
+    def unit(self) -> str:
+        """The unit of the limit and of the achieved value."""
+        if self.on_volume:
+            return "" if self.index else self.volume_unit
+        return f"Gy {self.scale}" if self.scale else "Gy"
+
+    @property
+    def at_most(self) -> bool:
+        """Whether the achieved value must stay at or below the limit."""
+        return self.upper != (self.cold and self.on_volume)
+
+    @property
+    def limit(self) -> float:
+        plain = self.volume if self.on_volume else self.dose_gy
+        return float(f"{self.shown(plain):.13g}") if self.scale or self.index else plain
+
+    def shown(self, plain: float) -> float:
+        """In `unit`, from a dose or volume."""
+        if self.on_volume:
+            return plain / self.index.target_cc if self.index else plain
+        return float(self.scale.of(plain)) if self.scale else plain
+
+    def with_limit(self, limit: float) -> "Goal":
+        """The text stays as it is."""
+        if self.on_volume:
+            return replace(self, volume=limit * self.index.target_cc if self.index else limit)
+        return replace(self, dose_gy=self.scale.physical_gy(limit) if self.scale else limit)
+
+    def in_fractions(self, fractions: int | None) -> "Goal":
+        """The same goal, for a course of that many."""
+        if self.scale is None or fractions in (None, self.scale.fractions):
+            return self
+        scale = replace(self.scale, fractions=fractions or 1)
+        second = self.acceptable.in_fractions(fractions) if self.acceptable else None
+        dose_gy = scale.physical_gy(self.scale.of(self.dose_gy))
+        return replace(self, scale=scale, dose_gy=dose_gy, acceptable=second)
+
+    def hot_fraction(self, structure_cc: float) -> float:
+        """The share of the structure that has `dose_gy` or more, if the goal is just met."""
+        if self.metric is Metric.MIN:
+            return 1.0
+        if self.metric is Metric.MAX:
+            return 0.0
+        share = self.volume / (100 if self.volume_unit == "%" else structure_cc)
+        return max(1 - share, 0.0) if self.cold else share

@@ -1,0 +1,174 @@
+"""One row of a sheet, added to the tables of a prescription."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from dicom_io import Warn
+from pipeline.prescription.headings import GOAL_PARTS, LIMITS
+from pipeline.prescription.parts import is_metric
+from pipeline.prescription.preamble import as_number, bare, by_structure, set_once, unit_of
+from pipeline.prescription.spelling import is_weighted
+
+Cells = dict[str, str]
+"""By column."""
+
+_ANSWERS = {"": True, "true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_BLANK = re.compile(r"[-–—−/]+|n/?\.?a\.?|none|not? (applicable|specified|constraint)", re.I)
+_NO_LIMIT = re.compile(r"(report|record)(ed| only)?|alara|as low as .*|no constraint.*", re.I)
+_FOOTNOTE = re.compile(r"[*†‡§]+")
+_REQUIRED = re.compile(r"\s*\((required|mandatory|hard)\)", re.I)
+_SIGNED = re.compile(r"[<>≤≥]\D*\d|at\s+(most|least)", re.I)
+_SAYS_MANDATORY = dict.fromkeys(("yes", "y", "x", "true", "hard"), True)
+_SAYS_MANDATORY |= dict.fromkeys(("no", "n", "false", "soft"), False)
+_BARE_SCALE = re.compile(r"(eqd\s*[2₂]|\bbed\b)(?!\s*[(\[_,])", re.I)
+# After a limit's unit, a metric that has a sign of its own.
+_NEXT_GOAL = (
+    r"(?:(?<=\d%)|(?<=\d %)|(?<=\dgy)|(?<=\d gy)|(?<=\dcc)|(?<=\d cc))[,;\s]+(?:and\s+)?"
+    r"(?=(?:[dv]\s?\d|d?max|d?mean|d?min)[^<>≤≥]{0,25}[<>≤≥])"
+)
+
+
+class PlacedGoal(dict[str, Any]):
+    """A goal's table, which remembers its place in the file for messages."""
+
+    place: str
+
+
+def read_row(
+    structure: str, cells: Cells, headings: Cells, document: dict[str, Any], place: str, warn: Warn
+) -> None:
+    cells = _with_units(
+        _limits_only(cells, headings, lambda note: warn(f"{place} {note}")), headings
+    )
+    entries = list(_entries(cells, headings))
+    if cells.get("highest") and not _BLANK.fullmatch(cells["highest"]):
+        entries.append(PlacedGoal(goal=f"Dmax {cells['highest']}"))
+    if not structure and (entries or cells.get("prescribed")):
+        raise ValueError("it names no structure. Fill that in.")
+    if cells.get("priority") and not entries:
+        raise ValueError("it has a priority but no goal. Fill that in, or remove the row.")
+    if cells.get("prescribed"):
+        set_once(by_structure(document), structure, cells["prescribed"])
+    if cells.get("aliases"):
+        between = "[|]" if bare(headings["aliases"]) == "idaliases" else "[;,\n]"
+        names = [name.strip() for name in re.split(between, cells["aliases"])]
+        set_once(document.setdefault("aliases", {}), structure, [*filter(None, names)])
+    if cells.get("optional") and _answer(cells, "optional"):
+        document.setdefault("optional", []).append(structure)
+    for key in ("fractions", "format", "rbe"):
+        if cells.get(key):
+            set_once(document, key, as_number(cells[key]))
+    for entry in entries:
+        priority = re.sub(r"(?i)^p\s*(?=\d)", "", cells.get("priority", ""))
+        entry["priority"] = as_number(priority) if priority else None
+        entry["robust"] = _answer(cells, "robust")
+        if cells.get("beta"):
+            entry["beta"] = _beta(cells["beta"])
+        entry.place = place
+        document["goals"].setdefault(structure, []).append(entry)
+
+
+def _limits_only(cells: Cells, headings: Cells, warn: Warn) -> Cells:
+    """Without dashes, footnote marks, remarks, and rows that only ask for a report."""
+    cells, has_levels = dict(cells), bool({"acceptable", "optimal"} & headings.keys())
+    declined = False
+    for column in sorted({*GOAL_PARTS, *LIMITS} & cells.keys()):
+        if _FOOTNOTE.search(cells[column]):
+            warn("has a footnote mark. Its goal is taken without the footnote.")
+        if _REQUIRED.search(cells[column]) and not cells.get("acceptable"):
+            cells["acceptable"] = "yes"
+        cell = _REQUIRED.sub("", _FOOTNOTE.sub("", cells[column])).strip()
+        declined |= bool(_NO_LIMIT.fullmatch(cell))
+        cells[column] = "" if _BLANK.fullmatch(cell) or _NO_LIMIT.fullmatch(cell) else cell
+    if re.match(r"(?i)at\s+(most|least)", cells.get("goal", "")):
+        cells["limit"] = ""  # in RayStation's table, "Value" is what a plan achieved
+    for column in ("optimal", "acceptable") if _SIGNED.search(cells.get("goal", "")) else ():
+        cell = cells.get(column, "")
+        is_level = re.search(r"\d", cell) or cell.lower() in _SAYS_MANDATORY
+        if cell and not (is_level and column == "acceptable"):
+            warn(f'has a whole goal, so "{cells.pop(column)}" beside it is not used.')
+    text = _joined(cells)
+    if cells.get("alpha_beta") and text and not re.search("(?i)eqd|bed", text):
+        warn(f'has an α/β, but "{text}" says neither EQD2 nor BED, so it is on the plain dose.')
+    if (
+        (declined or has_levels)
+        and not any(map(cells.get, LIMITS))
+        and (is_metric(text) or (declined and not text))
+    ):
+        warn(f"sets no limit{f' on {text}' if text else ''}, so it is no goal.")
+        return {k: v for k, v in cells.items() if k not in (*GOAL_PARTS, "priority")}
+    return cells
+
+
+def _with_units(cells: Cells, headings: Cells) -> Cells:
+    """A heading such as "Limit (Gy)" gives the unit, unless the row has one."""
+    cells = dict(cells)
+    own = cells["unit"] = re.sub("(?i)^[dv](?=%$)", "", cells.get("unit", ""))
+    in_brackets = unit_of(f"{cells.get('metric', '')} {cells.get('goal', '')}")
+    limits = [column for column in LIMITS if cells.get(column)] or ["goal"]
+    for column in filter(cells.get, (*limits, "highest", "prescribed")):
+        has_unit = column in limits and (own or (in_brackets and column != "limit"))
+        if cells[column][-1].isdigit() and not has_unit:
+            cells[column] = f"{cells[column]} {unit_of(headings.get(column, ''))}".strip()
+        elif column in limits and own:  # a cell's format may show it too
+            cells[column] = cells[column].removesuffix(own).strip()
+    return cells
+
+
+def _joined(cells: Cells) -> str:
+    return " ".join(filter(None, map(cells.get, GOAL_PARTS)))
+
+
+def _entries(cells: Cells, headings: Cells) -> Iterator[PlacedGoal]:
+    def joined(own: Cells) -> str:
+        text = _joined(own)
+        weighted = any(is_weighted(headings.get(column, "")) for column in (*GOAL_PARTS, *LIMITS))
+        if weighted and not is_weighted(text):
+            text = re.sub("(?i)gy", "\\g<0>(RBE)", text)
+        ratio = re.sub(r"(?i)\s*gy", "", cells.get("alpha_beta", ""))
+        return _BARE_SCALE.sub(lambda name: f"{name[0]}({ratio})", text) if ratio else text
+
+    second, extras = cells.get("acceptable", ""), {}
+    if second.lower() in _SAYS_MANDATORY:
+        second, extras = "", {"mandatory": _SAYS_MANDATORY[second.lower()]}
+    elif {"acceptable", "optimal"} & headings.keys():
+        extras = {"mandatory": not cells.get("optimal")}
+    has_first = any(map(cells.get, ("limit", "optimal"))) or _SIGNED.search(_joined(cells))
+    if not (second and has_first):
+        text = joined({**cells, "limit": second} if second else cells)
+        yield from (PlacedGoal(goal=goal, **extras) for goal in _apart(text))
+        return
+    firsts, seconds = _apart(joined(cells), _NEXT_GOAL), _apart(second, _NEXT_GOAL)
+    if len(firsts) == len(seconds) == 1:
+        yield PlacedGoal(goal=firsts[0], acceptable=seconds[0])
+        return
+    by_metric = {_metric(each): each for each in seconds}
+    for goal in firsts:
+        level = by_metric.pop(_metric(goal), None)
+        yield PlacedGoal(goal=goal, **({"acceptable": level} if level else extras))
+    yield from (PlacedGoal(goal=goal, mandatory=True) for goal in by_metric.values())
+
+
+def _apart(text: str, between: str = rf"[;\n]|{_NEXT_GOAL}") -> list[str]:
+    """A cell can hold several goals."""
+    goals = (each.strip().replace("\n", " ") for each in re.split(between, text, flags=re.I))
+    return [goal for goal in goals if goal]
+
+
+def _metric(goal: str) -> str:
+    return re.split("[<>≤≥=]|between", "".join(goal.lower().split()))[0]
+
+
+def _answer(cells: Cells, column: str) -> bool:
+    if (text := cells.get(column, "").lower()) not in _ANSWERS:
+        raise ValueError(f'{column} is "{cells[column]}". Write yes or no.')
+    return _ANSWERS[text]
+
+
+def _beta(cell: str) -> object:
+    if cell.lower() in ("no", "none", "false"):
+        return False
+    if not (match := re.fullmatch(r"(\d{0,3}[.,]?\d{1,20})\s*(%?)", cell)):
+        return cell
+    return float(match[1].replace(",", ".")) / (100 if match[2] else 1)

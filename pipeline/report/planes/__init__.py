@@ -1,0 +1,1 @@
+"""The dose on the anatomy: the viewer's data, and figures of three planes."""

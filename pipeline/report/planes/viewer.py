@@ -1,0 +1,120 @@
+"""All that the page's viewer draws, within a number of bytes."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from pipeline.evaluation import (
+    HIGHEST,
+    Findings,
+    Gamma,
+    ScoredPlan,
+    difference_unit,
+    dose_unit,
+    plan_title,
+)
+from pipeline.report.colours import Ink
+from pipeline.report.planes.maps import GAMMA_SCALE, Scale, difference_scale, dose_scale
+from pipeline.report.planes.packing import Packed, pack_ct, pack_field, pack_shapes
+from pipeline.report.planes.scene import Scene
+from pipeline.report.wording import pass_rate
+
+_DOSES_SHARE, _MOST_VOXELS, _COARSEST = 0.6, 40_000_000, 16
+
+
+@dataclass(frozen=True)
+class Row:
+    """Three planes of one dose, difference or gamma."""
+
+    kind: str
+    title: str
+    unit: str
+    sources: tuple[str, ...]
+    scale: Scale
+    shown: bool
+
+
+@dataclass(frozen=True)
+class Viewer:
+    rows: list[Row]
+    packed: dict[str, Packed]
+    settings: dict[str, Any]
+    pooled: int
+    """So many CT pixels along each side are shown as their mean."""
+    every: int
+    """Of so many dose voxels along each axis, one is shown."""
+
+
+def build_viewer(
+    findings: Findings, scene: Scene, inks: Mapping[str, Ink], most_bytes: int
+) -> Viewer:
+    shapes = {each.name: each.shape for each in findings.structures}
+    packed = {"shapes": pack_shapes([shapes[name] for name in inks])}
+    most_bytes -= len(packed["shapes"].text)
+    gammas = [gamma for each in findings.comparisons for gamma in each.gammas]
+    voxels = sum(p.dose_gy.size for p in findings.plans) + sum(g.index.size for g in gammas)
+    for every in count(math.ceil((voxels / _MOST_VOXELS) ** (1 / 3))):
+        fields = {f"dose-{n}": _dose(plan, every) for n, plan in enumerate(findings.plans)}
+        fields |= {f"gamma-{n}": _gamma(gamma, every) for n, gamma in enumerate(gammas)}
+        field_bytes = sum(len(each.text) for each in fields.values())
+        if field_bytes <= most_bytes * (_DOSES_SHARE if scene.ct else 1) or every >= _COARSEST:
+            break
+    packed, pooled = packed | fields, 1
+    if scene.ct:
+        corners_mm = np.vstack([scene.box_xyz_mm, *(shapes[name].bounds_xyz_mm for name in inks)])
+        box_mm = np.array([corners_mm.min(axis=0) - 5, corners_mm.max(axis=0) + 5])
+        packed["ct"], pooled = pack_ct(scene.ct, box_mm, most_bytes - field_bytes)
+    rows, slices = _rows(findings, scene), (scene.ct or findings.plans[0]).grid
+    settings = {
+        "packed": {name: each.about for name, each in packed.items()},
+        "rows": [asdict(row) for row in rows],
+        "structures": [{"name": name, "colour": ink.colour} for name, ink in inks.items()],
+        "levels": [asdict(level) for level in scene.levels],
+        "focus": scene.focus_xyz_mm.tolist(),
+        "box": scene.box_xyz_mm.tolist(),
+        "slices": {
+            "origin": slices.origin_xyz_mm,
+            "spacing": slices.spacing_xyz_mm,
+            "size": slices.shape_zyx[::-1],
+        },
+    }
+    return Viewer(rows, packed, settings, pooled, every)
+
+
+def _dose(plan: ScoredPlan, every: int) -> Packed:
+    """To four or five digits of its maximum, whose voxel is always among those kept."""
+    hottest_zyx = np.unravel_index(plan.dose_gy.argmax(), plan.grid.shape_zyx)
+    step_gy = 10.0 ** math.floor(math.log10((float(plan.dose_gy.max()) or 1) / 2000))
+    return pack_field(plan.dose_gy, plan.grid, step_gy, every, [int(i) for i in hottest_zyx])
+
+
+def _gamma(gamma: Gamma, every: int) -> Packed:
+    """The number of its colour, from 1; a step includes its upper end."""
+    steps = len(GAMMA_SCALE.colours)
+    numbers = np.nan_to_num(np.ceil(gamma.index * (steps / HIGHEST)).clip(1, steps))
+    return pack_field(numbers, gamma.grid, 1, every, (0, 0, 0))
+
+
+def _rows(findings: Findings, scene: Scene) -> list[Row]:
+    scale = dose_scale(scene.top_gy)
+    rows = [
+        Row("dose", plan_title(plan), dose_unit(plan), (f"dose-{n}",), scale, n < 2)
+        for n, plan in enumerate(findings.plans)
+    ]
+    scale, numbers = difference_scale(scene.difference_limit_gy), count()
+    for n, each in enumerate(findings.comparisons, 1):
+        title, unit = (
+            f"{each.plan.label} − {each.reference.label}",
+            difference_unit(each.plan, each.reference),
+        )
+        rows.append(Row("difference", title, unit, ("dose-0", f"dose-{n}"), scale, n == 1))
+    for each in findings.comparisons:
+        against = f" against {each.reference.label}" if findings.comparisons[1:] else ""
+        for gamma in each.gammas:
+            title = f"Gamma {gamma.criteria}{against}: {pass_rate(gamma)}"
+            rows.append(Row("gamma", title, "", (f"gamma-{next(numbers)}",), GAMMA_SCALE, False))
+    return rows

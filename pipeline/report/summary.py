@@ -1,0 +1,91 @@
+"""The top of the page: what the plan is, and how it differs from the reference."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import date
+
+from dicom_io import PRODUCT, VERSION
+from pipeline.evaluation import Findings, ScoredPlan, dose_unit, statistics
+from pipeline.structures import role_of
+
+_AT_THE_TOP = "Plan,Beams,Energy,MU,Spots,Beamlets,Course,RBE,Engine,Beam model".split(",")  # noqa: SIM905
+# Each with the way that is better.
+_OF_TARGETS, _OF_ORGANS = {"Dmin": 1, "D98%": 1, "D2%": -1}, {"Dmean": -1, "D0.03cc": -1}
+_LEAST_SHARE, _LEAST_CONFORMITY, _LEAST_MU_SHARE, _MOST_LINES = 0.01, 0.02, 0.02, 6
+_STATES = "missed", "acceptable", "met"
+
+Change = tuple[float, str]
+"""Positive if it is better. Its size is in units of the least that is worth a word."""
+
+
+@dataclass(frozen=True)
+class Changes:
+    better: list[str]
+    worse: list[str]
+    rule: str
+
+
+def summary_of(findings: Findings) -> dict[str, str]:
+    facts = {label: findings.facts[label] for label in _AT_THE_TOP if label in findings.facts}
+    return facts | {"Made": f"{date.today()}, by {PRODUCT} {VERSION}"}
+
+
+def changes_of(findings: Findings) -> Changes | None:
+    """Against the first reference, unless its dose is of another kind."""
+    if len(findings.plans) < 2 or bool(findings.plans[0].effective) != bool(
+        findings.plans[1].effective
+    ):
+        return None
+    plan, other = findings.plans[:2]
+    least_gy = _LEAST_SHARE * max(findings.targets_gy.values(), default=float(other.dose_gy.max()))
+    found = [*_of_goals(plan, other), *_of_doses(findings, least_gy or 1), *_of_whole(plan, other)]
+    sides = []
+    for sign in (1, -1):
+        lines = [line for size, line in sorted(found, key=lambda c: -abs(c[0])) if sign * size >= 1]
+        more = len(lines) - _MOST_LINES
+        sides.append(lines if more <= 1 else [*lines[:_MOST_LINES], f"and {more} smaller changes"])
+    rule = (
+        f"Largest first, of: the goals' results, {', '.join(_OF_TARGETS)} and conformity of "
+        f"targets, {' and '.join(_OF_ORGANS)} of organs, and MU. Changes under {least_gy:.2g} "
+        f"{dose_unit(plan)} are left out."
+    )
+    return Changes(sides[0], sides[1], rule)
+
+
+def _of_goals(plan: ScoredPlan, other: ScoredPlan) -> Iterator[Change]:
+    pairs = list(zip(plan.verdicts, other.verdicts, strict=False))
+    for sign, word in ((1, "better"), (-1, "worse")):
+        changed = [
+            (a, b) for a, b in pairs if sign * (_STATES.index(a.state) - _STATES.index(b.state)) > 0
+        ]
+        if len(changed) > 2:
+            yield sign * float("inf"), f"{len(changed)} goals have a {word} result"
+            continue
+        for ours, theirs in changed:
+            yield sign * float("inf"), f"{ours.goal} is {ours.state}, against {theirs.state}"
+
+
+def _of_doses(findings: Findings, least_gy: float) -> Iterator[Change]:
+    plan, other = findings.plans[:2]
+    goals = [verdict.goal for verdict in plan.verdicts]
+    sides = {findings.named[g.structure].name: "organ" for g in goals if g.upper}
+    sides |= {findings.named[g.structure].name: "target" for g in goals if not g.upper}
+    sides |= dict.fromkeys(findings.targets_gy, "target")
+    for structure in findings.structures:
+        name, role = structure.name, sides.get(structure.name) or role_of(structure)
+        if role is None or name not in plan.dvhs:
+            continue
+        ours, theirs = statistics(plan.dvhs[name]), statistics(other.dvhs[name])
+        for metric, way in (_OF_TARGETS if role == "target" else _OF_ORGANS).items():
+            if (new_gy := ours[metric]) is not None and (old_gy := theirs[metric]) is not None:
+                line = f"{name} {metric}: {new_gy:.1f} against {old_gy:.1f} {dose_unit(plan)}"
+                yield way * (new_gy - old_gy) / least_gy, line
+
+
+def _of_whole(plan: ScoredPlan, other: ScoredPlan) -> Iterator[Change]:
+    for name, own in plan.indices.targets.items():
+        new, old = own.conformity or 0, other.indices.targets[name].conformity or 0
+        yield (new - old) / _LEAST_CONFORMITY, f"{name} conformity: {new:.2f} against {old:.2f}"
+    new_mu, old_mu = (each.delivery and each.delivery.mu for each in (plan, other))
+    if new_mu and old_mu:
+        yield (1 - new_mu / old_mu) / _LEAST_MU_SHARE, f"MU: {new_mu:.0f} against {old_mu:.0f}"
