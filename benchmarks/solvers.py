@@ -4,6 +4,7 @@ python -m benchmarks.solvers [PATIENT_DIR...]
 """
 
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
 from statistics import geometric_mean
 
@@ -29,8 +30,15 @@ def main() -> None:
     parser.add_argument("folders", nargs="*", type=Path)
     parser.add_argument("--published-cycles", type=int, default=100)
     arguments = parser.parse_args()
+    compare_solvers(arguments.folders, arguments.published_cycles)
+
+
+def compare_solvers(given: Sequence[Path], published_cycles: int) -> None:
+    """With no cycles, the published solver is left out."""
     plans, passes, ratios = [], [], []
-    with folders_or_synthetic(arguments.folders) as (folders, scratch), Workers() as workers:
+    solvers = {"accelerated": [], "published": ["--cycles", published_cycles]}
+    solvers = solvers if published_cycles else {"accelerated": []}
+    with folders_or_synthetic(given) as (folders, scratch), Workers() as workers:
         run_command(folders[0], "--out", scratch / "compile")
         # First, while this process is small: a child's peak memory starts from its parent's.
         runs = {
@@ -38,16 +46,13 @@ def main() -> None:
                 folder, "--solver", solver, "--out", scratch / f"{number}{solver}", *options
             )
             for number, folder in enumerate(folders)
-            for solver, options in (
-                ("accelerated", ()),
-                ("published", ("--cycles", arguments.published_cycles)),
-            )
+            for solver, options in solvers.items()
         }
         for number, folder in enumerate(folders):
             case, problem = load_case(folder, workers)
             matrix, solve_s = problem.operator, {}
             assert isinstance(matrix, Matrix)
-            for solver in ("accelerated", "published"):
+            for solver in solvers:
                 out, run = scratch / f"{number}{solver}", runs[folder, solver]
                 solve_s[solver] = read_json(out / "result.json")["seconds"]["solve"]
                 allowed_gb = 1 + 2.5 * 8 * len(matrix.values) / 1e9
