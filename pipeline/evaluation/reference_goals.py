@@ -64,6 +64,15 @@ def _goals(
     goals: dict[tuple[object, ...], Goal] = {}
     for name, target in is_target.items():
         dvh, own = dvhs[name], [goal for goal in base.goals if goal.structure == name]
+        # Both ends of a range on the coverage would meet in one value.
+        floors = {word_goal(goal).split()[0] for goal in own if not goal.upper}
+        own = [
+            goal
+            for goal in own
+            if not goal.upper
+            or goal.hot_fraction(dvh.volume_cc) <= 0.5
+            or word_goal(goal).split()[0] not in floors
+        ]
         added = [
             parse_goal(name, f"{point}= 1 Gy")
             for point in (_TARGET_POINTS if target else _ORGAN_POINTS)

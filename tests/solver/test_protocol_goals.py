@@ -154,3 +154,13 @@ def test_indices_are_planned_for(tmp_path):
             not pipeline.compare(patient, {"A": before}, {"PTV": [*plain, index]}).goals["A"][1].met
         )
         assert pipeline.solve(beamlets, regions, {"PTV": [*plain, index]}).status == "met"
+
+
+def test_the_top_of_a_range_on_coverage_is_no_bound_and_no_goal_to_match(patient):
+    prescription = {"goals": {"Target": ["D95% 50 to 52 Gy"]}}
+    assert pipeline.plan(patient, prescription=prescription).status == "met"
+    bounds = phantom.record(patient / "results")["bounds"]
+    assert [each["goal"] for each in bounds if each["structure"]] == ["Dmin >= 47.5 Gy"]
+    dicom_files.write_dose(patient / "clinic.dcm", dicom_files.base_dose_gy())
+    derived = pipeline.plan(patient, prescription=prescription, goals_from_reference=True, cycles=1)
+    assert [goal.goal[:7] for goal in derived.goals if "D95%" in goal.goal] == ["D95% >="]
