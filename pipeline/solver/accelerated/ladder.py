@@ -51,8 +51,10 @@ class _Ladder:
             rounds.learn(self._prices.faintest)
         else:
             plan = self._best()
-        if plan is rounds.plan and self._clock.stop is None:
-            self._rivals |= {b.goal: rounds.rivals_of(b) for b in rounds.bounds if b.shortfall > 0}
+        passed = [bound for bound in rounds.bounds if bound.shortfall > 0]
+        if passed and plan is rounds.plan and self._clock.stop is None:
+            rounds.wake()
+            self._rivals |= {bound.goal: rounds.rivals_of(bound) for bound in passed}
         return Outcome(plan, {goal: c.goal for goal, c in rounds.goals.items()}, self._rivals)
 
     def _is_done(self) -> bool:

@@ -63,6 +63,18 @@ class Rounds:
                     own.calibrate(exact)
         self.objective.measure(plan.x)
 
+    def wake(self) -> None:
+        """A goal that has just swung inside its limit has no pull, though it shaped the plan.
+
+        This gives it one again. It spoils the multipliers, so no descent may follow.
+        """
+        for each in self.goals.values():
+            deepest = self.depth * each.unit
+            if not each.force and each.shortfall > -tuning.STRIDE * deepest:
+                for own in each.sets:
+                    own.shift = own.shift + (deepest / 2 - each.shortfall)
+        self.objective.measure(self.descent.x)
+
     def rivals_of(self, constraint: Constraint) -> dict[Goal, float]:
         """At rest, the pulls cancel. Each rival in turn cancels the most of what is left, and
         comes with that amount, as a share of this one's pull."""

@@ -117,7 +117,10 @@ def _result(bound: Goal, plan: Plan, outcome: Outcome) -> BoundResult:
         return BoundResult(bound)
     (reached_gy, point), grid = worst, plan.space.problem.grid
     pulls = outcome.rivals.get(bound, {})
-    rival = next(iter(pulls), None)
+    # A goal is the user's to change, so it is named before a bound that pulls only somewhat harder.
+    least = next(iter(pulls.values()), 0.0) / tuning.STRIDE
+    goals = (each for each, pull in pulls.items() if each in outcome.kept and pull >= least)
+    rival = next(chain(goals, pulls), None)
     at_xyz_mm = None
     if grid is not None:
         index_xyz = np.unravel_index(point.cells[0], grid.shape_zyx)[::-1] + point.offsets_xyz[0]
