@@ -164,3 +164,8 @@ class Goal:
             return 0.0
         share = self.volume / (100 if self.volume_unit == "%" else structure_cc)
         return max(1 - share, 0.0) if self.cold else share
+
+    def exempts_most(self, structure_cc: float) -> bool:
+        """Such as the top of the range "D95% 60 to 62 Gy", which says nothing of hot spots."""
+        hot = self.hot_fraction(structure_cc)
+        return self.metric is not Metric.MEAN and (hot if self.upper else 1 - hot) > 0.5

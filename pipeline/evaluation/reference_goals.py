@@ -69,8 +69,7 @@ def _goals(
         own = [
             goal
             for goal in own
-            if not goal.upper
-            or goal.hot_fraction(dvh.volume_cc) <= 0.5
+            if not (goal.upper and goal.exempts_most(dvh.volume_cc))
             or word_goal(goal).split()[0] not in floors
         ]
         added = [

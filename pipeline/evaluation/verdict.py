@@ -27,6 +27,11 @@ class Verdict:
         return (self.goal.limit - self.achieved) * (1 if self.goal.at_most else -1)
 
     @property
+    def reached_gy(self) -> float:
+        """The plain dose at the goal's volume, or its mean."""
+        return self.goal.dose_gy - self.spare_gy * (1 if self.goal.upper else -1)
+
+    @property
     def met(self) -> bool:
         rounding = _VOLUME_ROUNDING if self.goal.on_volume else _DOSE_ROUNDING
         return self.margin >= -rounding * self.goal.limit

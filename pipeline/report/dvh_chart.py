@@ -154,7 +154,7 @@ def _mark_goal(
     if goal.metric is Metric.VOLUME_AT_DOSE:
         on_curve = goal.dose_gy, 100 * dvh.volume_cc_at(goal.dose_gy) / dvh.volume_cc
     else:
-        on_curve = goal.dose_gy - verdict.spare_gy * (1 if goal.upper else -1), percent
+        on_curve = verdict.reached_gy, percent
     link = axes.plot([goal.dose_gy, on_curve[0]], [percent, on_curve[1]], ":", color=colour, lw=1)
     style = _goal_style(_GOAL_MARKS[is_mean, goal.upper][0], colour, verdict.met)
     mark = axes.plot(goal.dose_gy, percent, clip_on=False, zorder=4, **style)

@@ -54,7 +54,7 @@ def _levels_gy(problem: Problem, goals: list[Goal], is_target: bool) -> Iterator
     usual = [
         goal
         for goal in goals
-        if (is_target and not _exempts_most(goal, whole_cc)) or is_hot_spot(problem, goal)
+        if (is_target and not goal.exempts_most(whole_cc)) or is_hot_spot(problem, goal)
     ]
     bounded = any(
         goal.metric is not Metric.MEAN and goal.hot_fraction(whole_cc) == (not goal.upper)
@@ -64,12 +64,6 @@ def _levels_gy(problem: Problem, goals: list[Goal], is_target: bool) -> Iterator
         outermost = max(usual, key=lambda goal: sign * goal.dose_gy)
         if outermost.beta is None:
             yield outermost.dose_gy * (1 + sign * DEFAULT_BETA)
-
-
-def _exempts_most(goal: Goal, whole_cc: float) -> bool:
-    """Such as the top of the range "D95% 60 to 62 Gy", which says nothing of hot spots."""
-    hot = goal.hot_fraction(whole_cc)
-    return goal.metric is not Metric.MEAN and (hot if goal.upper else 1 - hot) > 0.5
 
 
 def _bound(structure: str, upper: bool, dose_gy: float) -> Goal:

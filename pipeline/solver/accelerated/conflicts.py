@@ -147,8 +147,7 @@ def _typable(goal: Goal, plan: Plan) -> float:
     if goal.metric is Metric.VOLUME_AT_DOSE:
         value = plan.verdict(replace(goal, dose_gy=goal.dose_gy / factor)).achieved
     else:
-        reached_gy = goal.dose_gy - plan.verdict(goal).spare_gy * (1 if goal.upper else -1)
-        value = goal.shown(reached_gy * factor)
+        value = goal.shown(plan.verdict(goal).reached_gy * factor)
     value = max(value, goal.limit) if goal.at_most else min(value, goal.limit)
     if value <= 0:
         return 0.0
