@@ -9,7 +9,15 @@ from scipy.ndimage import binary_fill_holes
 
 from dicom_io import Grid, InputError, Warn, box_of, require_memory
 from pipeline.core import fast_kernel
-from pipeline.structures import Anatomy, Structure, find_body, find_structure, occupancy, to_index
+from pipeline.structures import (
+    Anatomy,
+    Structure,
+    find_body,
+    find_structure,
+    grid_over,
+    occupancy,
+    to_index,
+)
 
 _IN_THE_BEAM = ("SUPPORT", "BOLUS", "FIXATION")
 _WATER_VOXEL_MM = 1.0
@@ -84,13 +92,6 @@ def electron_density_of(material: Mapping[str, float]) -> float | None:
         z_over_a = material.get("EFF_Z_PER_A") or WATER_Z_OVER_A
         return material["REL_MASS_DENSITY"] * z_over_a / WATER_Z_OVER_A
     return material.get("REL_STOP_RATIO")
-
-
-def grid_over(bounds_xyz_mm: NDArray[np.float64], voxel_xyz_mm: tuple[float, ...]) -> Grid:
-    """A grid whose outer voxel centres lie on or outside the bounds, at whole millimetres."""
-    low_mm = np.floor(bounds_xyz_mm[0])
-    nx, ny, nz = np.ceil((bounds_xyz_mm[1] - low_mm) / voxel_xyz_mm).astype(int) + 1
-    return Grid(tuple(low_mm), (voxel_xyz_mm[0], voxel_xyz_mm[1], voxel_xyz_mm[2]), (nz, ny, nx))
 
 
 def build_medium(

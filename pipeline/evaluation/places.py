@@ -13,8 +13,8 @@ from pipeline.evaluation.score import ScoredPlan
 from pipeline.structures import (
     Case,
     ContourRegion,
-    Points,
     Shape,
+    centres_xyz_mm,
     points_at,
     role_of,
     to_index,
@@ -55,7 +55,7 @@ def places_of(plan: ScoredPlan, case: Case, regions: Mapping[str, ContourRegion]
         what = f"Where {goal.dose_gy:.4g} Gy reaches furthest from {target.name}"
         return Place(what, _xyz(_furthest(dosed, plan.grid, regions[target.name])), target.name)
 
-    hot = Place("Hot spot", _xyz(_centres_mm(plan.grid, np.array([plan.dose_gy.argmax()]))[0]))
+    hot = Place("Hot spot", _xyz(centres_xyz_mm(plan.grid, plan.dose_gy.argmax())))
     goals = [verdict.goal for verdict in plan.verdicts]
     covered = (case.named[goal.structure].name for goal in goals if not goal.upper)
     typed = (s.name for s in case.structures if s.name in regions and role_of(s) == "target")
@@ -74,10 +74,10 @@ def extreme_xyz_mm(
     outline = region.outline
     if (within := outline.cells >= 0).any():
         signed_gy = np.where(within, sign * outline.read(dose_gy), -np.inf)
-        found_mm.append(_points_mm(grid, outline[np.array([signed_gy.argmax()])]))
+        found_mm.append(outline[np.array([signed_gy.argmax()])].xyz_mm(grid))
     if len(centres_gy := region.centres.read(dose_gy.reshape(grid.shape_zyx))):
         best = region.centres.points(np.array([(sign * centres_gy).argmax()]))
-        found_mm.append(_points_mm(grid, best[best.cells >= 0]))
+        found_mm.append(best[best.cells >= 0].xyz_mm(grid))
     xyz_mm = np.concatenate(found_mm)
     return xyz_mm[(sign * points_at(grid, to_index(grid, xyz_mm)).read(dose_gy)).argmax()]
 
@@ -86,7 +86,7 @@ def _furthest(voxels: NDArray, grid: Grid, target: ContourRegion) -> NDArray[np.
     from scipy.spatial import KDTree  # slow to import
 
     outside = np.setdiff1d(voxels, target.voxels[0])
-    xyz_mm = _centres_mm(grid, outside if len(outside) else voxels)
+    xyz_mm = centres_xyz_mm(grid, outside if len(outside) else voxels)
     corners_mm = _corners_mm(target.shape)
     away_mm = KDTree(corners_mm[:: 1 + len(corners_mm) // _MOST_POINTS]).query(xyz_mm)[0]
     return xyz_mm[away_mm.argmax()]
@@ -100,15 +100,6 @@ def _corners_mm(shape: Shape) -> NDArray[np.float64]:
             for z_mm in (slab.low_z_mm, slab.high_z_mm)
         ]
     )
-
-
-def _centres_mm(grid: Grid, voxels: NDArray) -> NDArray[np.float64]:
-    index_xyz = np.column_stack(np.unravel_index(voxels.ravel(), grid.shape_zyx)[::-1])
-    return index_xyz * grid.spacing_xyz_mm + grid.origin_xyz_mm
-
-
-def _points_mm(grid: Grid, points: Points) -> NDArray[np.float64]:
-    return _centres_mm(grid, points.cells) + points.offsets_xyz * grid.spacing_xyz_mm
 
 
 def _xyz(xyz_mm: NDArray[np.float64]) -> Xyz:

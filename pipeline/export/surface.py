@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from dicom_io import Grid, PhotonBeam
+from dicom_io import PhotonBeam
 from pipeline.core import MachinePlan
-from pipeline.structures import Structure, occupancy, points_at, to_index
+from pipeline.structures import Structure, grid_over, occupancy, points_at, to_index
 
 _VOXEL_MM, _STEP_MM, _MOST_ACROSS = 2.0, 0.5, 300
 
@@ -16,9 +16,7 @@ def with_surfaces(plan: MachinePlan, body: Structure | None) -> tuple[PhotonBeam
         return plan.beams
     low_mm, high_mm = body.shape.bounds_xyz_mm
     voxel_mm = max(_VOXEL_MM, float((high_mm - low_mm).max()) / _MOST_ACROSS)
-    (x_mm, y_mm, z_mm), counts = low_mm - voxel_mm, ((high_mm - low_mm) // voxel_mm + 4).astype(int)
-    nx, ny, nz = counts.tolist()
-    grid = Grid((x_mm, y_mm, z_mm), (voxel_mm, voxel_mm, voxel_mm), (nz, ny, nx))
+    grid = grid_over(np.array([low_mm - voxel_mm, high_mm + voxel_mm]), (voxel_mm,) * 3)
     shares, beams = occupancy(body.shape, grid), []
     for beam, axes in zip(plan.beams, plan.axes, strict=True):
         along_mm = np.arange(beam.source_mm / 4, 1.5 * beam.source_mm, _STEP_MM)

@@ -5,7 +5,15 @@ from pipeline.structures.case import Case, resolve_names
 from pipeline.structures.hints import suggest
 from pipeline.structures.lattice import fill
 from pipeline.structures.lookup import check_volumes, find_structure
-from pipeline.structures.points import EDGE, Points, join, points_at, to_index
+from pipeline.structures.points import (
+    EDGE,
+    Points,
+    centres_xyz_mm,
+    grid_over,
+    join,
+    points_at,
+    to_index,
+)
 from pipeline.structures.region import ContourRegion, Region, VoxelRegion, rasterize, structure_rows
 from pipeline.structures.shape import Shape, Slab, box_round
 from pipeline.structures.structure import Structure, find_body, find_targets, role_of

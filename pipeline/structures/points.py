@@ -32,6 +32,9 @@ class Points:
     def __getitem__(self, which: NDArray) -> "Points":
         return Points(self.cells[which], self.offsets_xyz[which], self.strides_xyz)
 
+    def xyz_mm(self, grid: Grid) -> NDArray[np.float64]:
+        return centres_xyz_mm(grid, self.cells) + self.offsets_xyz * grid.spacing_xyz_mm
+
     def read(self, values: NDArray[np.float32]) -> NDArray[np.float32]:
         return _read(self.cells, self.offsets_xyz, *self.strides_xyz, values.reshape(-1))
 
@@ -48,6 +51,19 @@ def strides_of(grid: Grid) -> tuple[int, int, int]:
 
 def to_index(grid: Grid, xyz_mm: NDArray[np.float64]) -> NDArray[np.float64]:
     return (xyz_mm - grid.origin_xyz_mm) / grid.spacing_xyz_mm
+
+
+def centres_xyz_mm(grid: Grid, voxels: NDArray | np.integer) -> NDArray[np.float64]:
+    """Of voxels that are named by their place in the flattened grid."""
+    index_xyz = np.stack(np.unravel_index(voxels, grid.shape_zyx)[::-1], axis=-1)
+    return index_xyz * grid.spacing_xyz_mm + grid.origin_xyz_mm
+
+
+def grid_over(bounds_xyz_mm: NDArray[np.float64], voxel_xyz_mm: tuple[float, ...]) -> Grid:
+    """A grid whose outer voxel centres lie on or outside the bounds, at whole millimetres."""
+    low_mm = np.floor(bounds_xyz_mm[0])
+    nx, ny, nz = np.ceil((bounds_xyz_mm[1] - low_mm) / voxel_xyz_mm).astype(int) + 1
+    return Grid(tuple(low_mm), (voxel_xyz_mm[0], voxel_xyz_mm[1], voxel_xyz_mm[2]), (nz, ny, nx))
 
 
 def points_at(grid: Grid, index_xyz: NDArray[np.float64]) -> Points:

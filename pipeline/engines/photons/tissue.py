@@ -13,11 +13,10 @@ from pipeline.engines.medium import (
     Medium,
     build_medium,
     electron_density_of,
-    grid_over,
 )
 from pipeline.engines.photons.tracing import Direction
 from pipeline.engines.tables import read_ct_curve
-from pipeline.structures import Anatomy, Structure, occupancy
+from pipeline.structures import Anatomy, Structure, grid_over, occupancy
 
 LIMITS = (
     "The dose comes from a photon pencil-beam model for research, which is commissioned for no "

@@ -6,7 +6,7 @@ import numpy as np
 
 from dicom_io import InputError, Warn
 from pipeline.core import EngineSettings, Influence, Reading, Scenario
-from pipeline.engines.medium import Calibration, build_medium, grid_over
+from pipeline.engines.medium import Calibration, build_medium
 from pipeline.engines.protons.dose import spot_matrix
 from pipeline.engines.protons.from_plan import spots_of_plan
 from pipeline.engines.protons.model import read_model
@@ -15,7 +15,7 @@ from pipeline.engines.protons.placement import place_spots
 from pipeline.engines.protons.scenarios import with_errors
 from pipeline.engines.tables import read_ct_curve
 from pipeline.engines.targets import points_in, position_of, with_targets
-from pipeline.structures import Case
+from pipeline.structures import Case, grid_over
 
 KIND = "proton pencil beams"
 LIMITS = (

@@ -4,13 +4,13 @@ import numpy as np
 
 from dicom_io import InputError, read_ion_plan
 from pipeline.core import PROTON_RBE, CourseDose, DeliveryFacts, EngineSettings, Reading, Recomputed
-from pipeline.engines.medium import build_medium, grid_over
+from pipeline.engines.medium import build_medium
 from pipeline.engines.protons.calculate import LIMITS, calibration
 from pipeline.engines.protons.dose import spot_doses
 from pipeline.engines.protons.from_plan import spots_of_plan
 from pipeline.engines.protons.model import read_model
 from pipeline.engines.recalculation import LABEL, Recalculation
-from pipeline.structures import Case
+from pipeline.structures import Case, grid_over
 
 
 def recompute_protons(

@@ -11,7 +11,7 @@ from dicom_io import CtVolume, box_of
 from pipeline.evaluation import Findings, shared_unit
 from pipeline.report.colours import ISODOSE_COLOURS
 from pipeline.report.planes.cuts import AXIAL, CORONAL, SAGITTAL, cut_grid
-from pipeline.structures import Shape, Structure
+from pipeline.structures import Shape, Structure, centres_xyz_mm
 
 _LEVELS = dict(zip((107, 100, 95, 80, 50, 30, 10), ISODOSE_COLOURS, strict=True))
 _MOST_OTHER_TARGETS, _MOST_HOT_LEVELS = 3, 3
@@ -50,8 +50,7 @@ def choose_scene(findings: Findings, ct: CtVolume | None = None) -> Scene:
         target = max(solid, key=lambda each: (targets[each], each.volume_cc))
         focus_mm, focus_name = _point_inside(target.shape), target.name
     elif plan.dose_gy.max() > 0:
-        index_xyz = np.array(np.unravel_index(plan.dose_gy.argmax(), plan.grid.shape_zyx))[::-1]
-        focus_mm = index_xyz * plan.grid.spacing_xyz_mm + plan.grid.origin_xyz_mm
+        focus_mm = centres_xyz_mm(plan.grid, plan.dose_gy.argmax())
         focus_name = "the dose maximum"
     else:
         focus_mm, focus_name = box_of(plan.grid).mean(axis=0), "the middle of the dose grid"

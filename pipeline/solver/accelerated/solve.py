@@ -123,7 +123,6 @@ def _result(bound: Goal, plan: Plan, outcome: Outcome) -> BoundResult:
     rival = next(chain(goals, pulls), None)
     at_xyz_mm = None
     if grid is not None:
-        index_xyz = np.unravel_index(point.cells[0], grid.shape_zyx)[::-1] + point.offsets_xyz[0]
-        x, y, z = (grid.origin_xyz_mm + index_xyz * grid.spacing_xyz_mm).round(1).tolist()
+        x, y, z = point.xyz_mm(grid)[0].round(1).tolist()
         at_xyz_mm = x, y, z
     return BoundResult(bound, reached_gy, at_xyz_mm, rival if rival and pulls[rival] > 0 else None)
