@@ -25,7 +25,17 @@ from pipeline.core.influence import (
     Scenario,
     Spots,
 )
-from pipeline.core.machine import Controls, Cost, Draft, Limits, Machine, MachinePlan, Rival
+from pipeline.core.machine import (
+    Controls,
+    Cost,
+    Draft,
+    Energy,
+    Limits,
+    Machine,
+    MachinePlan,
+    Rival,
+    energy_name,
+)
 from pipeline.core.matrix import Matrix, from_columns
 from pipeline.core.operator import DoseOperator, RowOperator, StoredRows, full_dose
 from pipeline.core.prescription import (

@@ -38,6 +38,14 @@ class Controls(Protocol):
         """Half the squared distance from limits that are no bounds, and its gradient."""
 
 
+Energy = tuple[float, bool]
+"""In MV, and whether the beam is flattened."""
+
+
+def energy_name(energy: Energy) -> str:
+    return f"{energy[0]:g} MV{'' if energy[1] else ' unflattened'}"
+
+
 @dataclass(frozen=True)
 class Limits:
     """Of a linac and its MLC. Lengths are in the isocentre plane."""

@@ -65,9 +65,8 @@ def evaluate_plan(
     if solution.untightened is not None:
         gains = gains_of(beamlets.dose_gy(solution.untightened, workers), plans[0], assessor)
     facts = plan_facts(beamlets, solution, deliveries[0] if deliveries else None)
-    if deliveries:
-        facts["Course"] = course_fact(assessor.case, plans[0], deliveries[0].beams[0].fractions)
-    findings = _findings(plans, assessor, facts, solution, gains, stored)
+    fractions = deliveries[0].beams[0].fractions if deliveries else None
+    findings = _findings(plans, assessor, facts, solution, gains, stored, fractions=fractions)
     _warn_of_odd_dose(plans[0], assessor)
     return replace(findings, deliveries=tuple(deliveries))
 
@@ -106,9 +105,10 @@ def _findings(
     gains: tuple[Gain, ...] | None = None,
     stored: StoredDose | None = None,
     recomputed: Recomputed | None = None,
+    fractions: int | None = None,
 ) -> Findings:
     case, first = assessor.case, plans[0]
-    course = course_fact(case, first, first.fractions or case.prescription.fractions)
+    course = course_fact(case, first, fractions or first.fractions or case.prescription.fractions)
     return Findings(
         study=case.patient.study,
         structures=case.structures,

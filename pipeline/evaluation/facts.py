@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from dicom_io import PhotonBeam
-from pipeline.core import NOMINAL, Influence, MachinePlan, Solution, Spots
+from pipeline.core import NOMINAL, Influence, MachinePlan, Solution, Spots, energy_name
 from pipeline.evaluation.score import ScoredPlan
 from pipeline.evaluation.units import dose_unit
 from pipeline.structures import Case
@@ -57,7 +57,7 @@ def course_fact(case: Case, plan: ScoredPlan, fractions: int | None) -> str:
 
 def _of_machine(plan: MachinePlan) -> dict[str, str]:
     beams, facts = plan.beams, plan.facts
-    energies = (f"{mv:g} MV{' unflattened' * (not flat)}" for mv, flat in (b.energy for b in beams))
+    energies = (energy_name(beam.energy) for beam in beams)
     kind = "arc" if all(beam.is_arc for beam in beams) else "beam"
     technique = _TECHNIQUES.get(facts.technique, facts.technique)
     angles = _listed(map(_angles, beams))

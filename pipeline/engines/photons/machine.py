@@ -8,14 +8,12 @@ import numpy as np
 from scipy.ndimage import minimum_filter
 
 from dicom_io import InputError, PhotonBeam, Warn, read_photon_plan
-from pipeline.core import POSITIONS, CourseDose, Reading
+from pipeline.core import POSITIONS, CourseDose, Energy, Reading, energy_name
 from pipeline.engines.photons.apertures import Apertures
 from pipeline.engines.photons.delivery import Delivery, Tracers
 from pipeline.engines.photons.fit import SCALE, all_keys, fit_model
 from pipeline.engines.photons.model import (
-    Energy,
     PhotonModel,
-    energy_name,
     generic_model,
     mlc_name,
     read_photon_model,

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicom_io import InputError, Warn
-from pipeline.core import Limits, read_toml, require_between, with_lower_keys
+from pipeline.core import Energy, Limits, read_toml, require_between, with_lower_keys
 
 FORMAT = 1
 RANGES = {
@@ -35,9 +35,6 @@ _LIMIT_RANGES = {
     "gantry_speed_deg_s": (0.5, 60),
     "dose_rate_mu_min": (50, 5000),
 }
-
-Energy = tuple[float, bool]
-"""In MV, and whether the beam is flattened."""
 
 
 @dataclass(frozen=True)
@@ -74,10 +71,6 @@ class PhotonModel:
     def of(self, energy: Energy) -> EnergyModel:
         """The nearest that it has."""
         return min(self.energies, key=lambda e: (e.flattened != energy[1], abs(e.mv - energy[0])))
-
-
-def energy_name(energy: Energy) -> str:
-    return f"{energy[0]:g} MV{'' if energy[1] else ' unflattened'}"
 
 
 def leaf_boundaries_mm(mlc: str) -> NDArray[np.float64]:

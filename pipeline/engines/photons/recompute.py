@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicom_io import InputError, PhotonBeam, require_memory
-from pipeline.core import CourseDose, EngineSettings, Reading, Recomputed
+from pipeline.core import CourseDose, EngineSettings, Reading, Recomputed, energy_name
 from pipeline.engines.photons.delivery import Delivery
 from pipeline.engines.photons.figures import delivery_facts
 from pipeline.engines.photons.machine import (
@@ -17,7 +17,7 @@ from pipeline.engines.photons.machine import (
     read_beams,
     with_limits,
 )
-from pipeline.engines.photons.model import energy_name, generic_model, model_text
+from pipeline.engines.photons.model import generic_model, model_text
 from pipeline.engines.photons.tissue import (
     LIMITS,
     dose_grid,

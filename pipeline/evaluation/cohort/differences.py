@@ -42,8 +42,7 @@ class Difference:
 
 
 def paired_differences(patients: Sequence[PatientFigures]) -> list[Difference]:
-    pairs: dict[tuple[Pairing, str, str, str], list[tuple[float, float]]] = defaultdict(list)
-    names: dict[tuple[Pairing, str, str, str], list[str]] = defaultdict(list)
+    pairs: dict[tuple[Pairing, str, str, str], list[tuple[str, float, float]]] = defaultdict(list)
     for patient in patients:
         plan, *references = patient.plans
         ours = _nominal_values(patient, plan)
@@ -53,21 +52,20 @@ def paired_differences(patients: Sequence[PatientFigures]) -> list[Difference]:
                 if key in ours:
                     own_value, own_unit = ours[key]
                     unit = " − ".join(dict.fromkeys((own_unit, other_unit)))
-                    pairs[pairing, *key, unit].append((own_value, value))
-                    names[pairing, *key, unit].append(patient.name)
-    gaps = {key: [new - old for new, old in values] for key, values in pairs.items()}
+                    pairs[pairing, *key, unit].append((patient.name, own_value, value))
+    gaps = {key: [new - old for _, new, old in values] for key, values in pairs.items()}
     p_values = [signed_rank_p(values) for values in gaps.values()]
     return [
         Difference(
             *key,
             count=len(values),
-            plan_mean=float(np.mean([new for new, _ in pairs[key]])),
-            reference_mean=float(np.mean([old for _, old in pairs[key]])),
+            plan_mean=float(np.mean([new for _, new, _ in pairs[key]])),
+            reference_mean=float(np.mean([old for _, _, old in pairs[key]])),
             median=float(np.median(values)),
             interval=mean_interval(values),
             p=p,
             holm_p=holm_p,
-            pairs=tuple((name, *pair) for name, pair in zip(names[key], pairs[key], strict=True)),
+            pairs=tuple(pairs[key]),
         )
         for (key, values), p, holm_p in zip(gaps.items(), p_values, holm(p_values), strict=True)
     ]
