@@ -42,7 +42,8 @@ class Case:
         if own := self.named.get(name):
             return own
         source, aliases = self.prescription.source, self.prescription.aliases
-        return find_structure(name, self.patient.structures, source, aliases)
+        structures = with_described(self.patient.structures, aliases)
+        return find_structure(name, structures, source, aliases)
 
     def main_target(self, purpose: str) -> str:
         """The target with the highest prescribed dose, or else the largest by DICOM type."""

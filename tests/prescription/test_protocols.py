@@ -9,8 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pipeline
+from dicom_io import find_dicom
 from pipeline import InputError
 from pipeline.prescription import prescription_from, read_prescription, word_goal
+from pipeline.structures import read_anatomy, resolve_names
 from pipeline.structures.hints import standard_match
 
 NRG = """\
@@ -314,3 +316,17 @@ def test_an_alias_can_be_an_expression(patient):
     prescription = {"goals": asked, "aliases": {"Both": ["Lung_L + Lung_R", "Target + Organ"]}}
     _, aliased, spelt_out = pipeline.plan(patient, prescription=prescription, cycles=3).goals
     assert aliased.achieved == spelt_out.achieved > 0
+
+
+def test_a_beam_can_aim_at_an_alias_that_is_an_expression(patient):
+    def volume_cc(target):
+        prescription = {
+            "goals": {"Target": ["D95% >= 20 Gy"]},
+            "aliases": {"Both": ["Target + Organ"]},
+            "beams": [{"gantry": 0, "target": target}],
+        }
+        anatomy = read_anatomy(patient, find_dicom(patient, (), print), print)
+        case = resolve_names(anatomy, prescription_from(prescription, "typed"), print)
+        return case.find(target).volume_cc
+
+    assert volume_cc("Both") == volume_cc("Target + Organ") > volume_cc("Target")
