@@ -33,13 +33,15 @@ class Problem:
     unnamed: Mapping[str, Region] = field(default_factory=dict)
     """The organs and targets that no goal speaks of. Tightening must not harm them."""
     unnamed_targets: frozenset[str] = frozenset()
+    surroundings: Mapping[str, Region] = field(default_factory=dict)
+    """Tissue away from the targets. Tightening must draw no streaks of dose through it."""
     machine: Machine | None = None
     """If the variables are its settings, and not the operator's weights."""
 
     def region(self, name: str) -> Region:
         if name == ANYWHERE:
             return self._whole_grid
-        return self.regions[name] if name in self.regions else self.unnamed[name]
+        return {**self.surroundings, **self.unnamed, **self.regions}[name]
 
     @cached_property
     def _whole_grid(self) -> Region:

@@ -10,7 +10,7 @@ from pipeline.solver.accelerated.clock import Clock
 from pipeline.solver.accelerated.ladder import climb
 from pipeline.solver.accelerated.space import Box, Plan
 from pipeline.solver.accelerated.task import Outcome, Task
-from pipeline.solver.bounds import is_hot_spot
+from pipeline.solver.bounds import DEFAULT_BETA, is_hot_spot
 from pipeline.solver.problem import Problem
 
 _OF_TARGETS = "Dmin >", "D99.9% >", "D98% >", "D95% >", "D2% <", "Dmax <"
@@ -45,7 +45,7 @@ def tighten(outcome: Outcome, bounds: Sequence[Goal], box: Box, clock: Clock) ->
     if not wished:
         return start
     kept = [start.eased(goal, tuning.ROOM) for goal in outcome.kept.values()]
-    held = list(dict.fromkeys([*kept, *_holds(start, bounds)]))
+    held = list(dict.fromkeys([*kept, *_holds(start, bounds), *_against_streaks(start)]))
     wished = [rank for rank in ([g for g in own if g not in held] for own in wished) if rank]
     task = Task([held, *wished], (), 0, "tightening", needs_first=True, shares_shortfall=False)
     plan = climb(task, start, box, clock).plan
@@ -80,3 +80,11 @@ def _holds(plan: Plan, bounds: Sequence[Goal]) -> Iterator[Goal]:
             room_gy = max(min(room_gy, sign * (bound_gy - now_gy)), 0)
         if (level_gy := now_gy + sign * room_gy) > 0:
             yield replace(figure, dose_gy=level_gy)
+
+
+def _against_streaks(plan: Plan) -> Iterator[Goal]:
+    """The dose that leaves an organ must go elsewhere, so these have more room."""
+    for name in plan.space.problem.surroundings:
+        hottest = replace(parse_goal(name, "Dmax <= 1 Gy"), robust=False)
+        room_gy = DEFAULT_BETA * plan.space.dose_gy
+        yield replace(hottest, dose_gy=plan.verdict(hottest).achieved + room_gy)
