@@ -6,6 +6,7 @@ from pipeline.evaluation import Assessor, evaluate_doses
 from pipeline.workflows.inputs import read_inputs
 from pipeline.workflows.request import Request
 from pipeline.workflows.results import REPORT_NAMES, Outcome, write_comparison
+from pipeline.workflows.starter import warn_if_plan_prescribes_otherwise
 
 
 def run_compare(request: Request, progress: Progress) -> Outcome:
@@ -17,6 +18,7 @@ def run_compare(request: Request, progress: Progress) -> Outcome:
                 f"{request.patient_dir}: there is no dose to compare. Export an RTDOSE into this "
                 "folder, or name dose files after it."
             )
+        warn_if_plan_prescribes_otherwise(inputs.case, warn)
 
     with Workers(request.threads) as workers, progress.stage("evaluate", "Scoring the doses"):
         assessor = Assessor(inputs.case, workers, warn)

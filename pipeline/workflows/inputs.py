@@ -28,6 +28,7 @@ from pipeline.workflows.beams import own_doses
 from pipeline.workflows.references.load import load_references
 from pipeline.workflows.references.total import against_prescription
 from pipeline.workflows.request import EngineRequest, PlanRequest, Request
+from pipeline.workflows.starter import warn_if_plan_prescribes_otherwise
 
 _NO_PRESCRIPTION = "none"
 
@@ -155,6 +156,7 @@ def read_plan_inputs(
         derived = goals_from_reference(model, Assessor(case, workers, warn))
         derived.require_goals()
         case = resolve_names(case.patient, derived, warn, case.named)
+    warn_if_plan_prescribes_otherwise(case, warn)
     if request.equal_coverage:
         case.main_target("--equal-coverage")
     return Inputs(case, references, inputs.paths)

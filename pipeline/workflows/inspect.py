@@ -22,7 +22,7 @@ from pipeline.prescription import read_prescription, usual_prescription, word_go
 from pipeline.structures import Anatomy, Case, rasterize, read_anatomy, resolve_names
 from pipeline.workflows.beams import only_plan
 from pipeline.workflows.listing import list_choices, list_doses
-from pipeline.workflows.starter import starter_prescription
+from pipeline.workflows.starter import starter_prescription, warn_if_plan_prescribes_otherwise
 
 
 def describe(
@@ -132,6 +132,7 @@ def _prescription(
     if patient is None:
         return title
     case = resolve_names(patient, prescription, progress.warn)
+    warn_if_plan_prescribes_otherwise(case, progress.warn)
     return "\n".join([title, *_goals_as_read(case)])
 
 

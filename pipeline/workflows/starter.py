@@ -1,14 +1,15 @@
-"""A prescription to start from, with what the clinic's plan says of fractions, target and dose."""
+"""What the clinic's plan prescribes: to start a prescription from, and to check one against."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
-from dicom_io import InputError, PlanSummary, PrescribedDose, read_plan_summary
+from dicom_io import InputError, PlanSummary, PrescribedDose, Warn, read_plan_summary
 from pipeline.core import folded
 from pipeline.prescription import PRESCRIPTION, toml_key
-from pipeline.structures import Anatomy, Structure, find_body, find_targets
+from pipeline.structures import Anatomy, Case, Structure, find_body, find_targets
 
 _PLACEHOLDER_GY, _PLACEHOLDER_FRACTIONS = 60.0, 30
+_SAME_SHARE = 0.005
 
 
 def starter_prescription(patient: Anatomy) -> Iterator[str]:
@@ -43,6 +44,23 @@ def starter_prescription(patient: Anatomy) -> Iterator[str]:
             yield f'{key} = ["D0.03cc <= {1.1 * highest_gy:.4g} Gy"]'
         else:
             yield f'# {key} = ["Dmax <= 54 Gy", "Dmean <= 25 Gy"]'
+
+
+def warn_if_plan_prescribes_otherwise(case: Case, warn: Warn) -> None:
+    """A dose that was stated is the user's choice. One that the goals imply is only a guess."""
+    if case.prescription.prescribed_gy or not (plan := _only_plan(case.patient)):
+        return
+    solid = [structure for structure in case.patient.structures if structure.shape.slabs]
+    to_volumes = [dose for dose in plan.targets if not dose.at_point]
+    for target, planned_gy in _prescribed_gy(to_volumes, solid).items():
+        implied_gy = case.targets_gy.get(target.name, planned_gy)
+        if abs(implied_gy - planned_gy) > _SAME_SHARE * planned_gy:
+            warn(
+                f"The plan {plan.label} prescribes {planned_gy:.4g} Gy, but the goals imply "
+                f"{implied_gy:.4g} Gy for {target.name}, and that is taken as 100% for goals, "
+                "isodoses and indices. To use the plan's dose, state it in a prescription: "
+                f'prescribed = {{ {toml_key(target.name)} = "{planned_gy:.4g} Gy" }}.'
+            )
 
 
 def _only_plan(patient: Anatomy) -> PlanSummary | None:

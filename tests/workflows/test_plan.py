@@ -178,6 +178,21 @@ def test_the_starter_prescription_follows_the_plan(patient, capsys):
     assert starter["goals"]["Organ"][0] == "D95% >= 53.2 Gy" and "Target" not in starter["goals"]
 
 
+@pytest.mark.parametrize(
+    ("goal_gy", "stated", "warned"),
+    [(57, {}, True), (60, {}, False), (57, {"prescribed": "57 Gy"}, False)],
+)
+def test_an_implied_dose_that_is_not_the_plans_is_said(patient, goal_gy, stated, warned):
+    Case(patient).plan(fractions=(20,))
+    with dicom_files.edited(patient / "plan.dcm") as plan:
+        plan.DoseReferenceSequence = [
+            dicom_files.item(TargetPrescriptionDose=60, ReferencedROINumber=2)
+        ]
+    prescription = {"goals": {"Target": [f"D95% >= {goal_gy} Gy"]}, **stated}
+    warnings = pipeline.plan(patient, prescription=prescription, cycles=1).warnings
+    assert any("prescribes 60 Gy, but the goals imply" in each for each in warnings) == warned
+
+
 def test_a_minimum_weight_that_no_spot_can_use_is_refused(patient, capsys):
     assert run(patient, "--min-weight", 1000) == 2
     assert "no spot can use" in capsys.readouterr().err
