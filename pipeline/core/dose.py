@@ -49,3 +49,5 @@ class CourseDose:
     paths: tuple[Path, ...] = ()
     plan_uids: tuple[str, ...] = ()
     delivery: DeliveryFacts | None = None
+    scaled_by: float | None = None
+    """To match another plan's coverage."""

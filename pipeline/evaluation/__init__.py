@@ -19,5 +19,12 @@ from pipeline.evaluation.measure import dvh_of
 from pipeline.evaluation.places import Place, extreme_xyz_mm
 from pipeline.evaluation.reference_goals import goals_from_reference
 from pipeline.evaluation.score import ScoredPlan, highest_dose_gy, uncovered_warning
-from pipeline.evaluation.units import difference_unit, dose_unit, goal_unit, plan_title, shared_unit
+from pipeline.evaluation.units import (
+    difference_unit,
+    dose_unit,
+    goal_unit,
+    plan_title,
+    scaled_label,
+    shared_unit,
+)
 from pipeline.evaluation.verdict import Verdict, judge, statistics

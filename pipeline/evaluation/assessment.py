@@ -96,9 +96,8 @@ class Assessor:
         factor = wanted_gy / found_gy
         note = f"Scaled by {factor:.4g}, to give {target} the {metric} of {model.label}."
         # The planning system's stored figures are those of the unscaled dose.
-        return replace(
-            dose, dose_gy=dose.dose_gy * np.float32(factor), notes=(*dose.notes, note), stored={}
-        )
+        scaled_gy, notes = dose.dose_gy * np.float32(factor), (*dose.notes, note)
+        return replace(dose, dose_gy=scaled_gy, notes=notes, stored={}, scaled_by=factor)
 
     def compare(self, plans: Sequence[ScoredPlan], strict: bool = False) -> tuple[Comparison, ...]:
         weighted = [plan.label for plan in plans if plan.effective]

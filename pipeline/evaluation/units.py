@@ -15,9 +15,13 @@ def shared_unit(plans: Iterable[ScoredPlan]) -> str:
     return " or ".join(sorted({dose_unit(plan) for plan in plans}))
 
 
+def scaled_label(plan: ScoredPlan) -> str:
+    return f"{plan.label} × {plan.scaled_by:.4g}" if plan.scaled_by else plan.label
+
+
 def plan_title(plan: ScoredPlan) -> str:
-    """Marks an RBE-weighted plan where it is drawn among others."""
-    return f"{plan.label}, {dose_unit(plan)}" if plan.effective else plan.label
+    """Marks a scaled or RBE-weighted plan where it is drawn among others."""
+    return f"{scaled_label(plan)}, {dose_unit(plan)}" if plan.effective else scaled_label(plan)
 
 
 def difference_unit(plan: ScoredPlan, other: ScoredPlan) -> str:

@@ -85,6 +85,8 @@ def _statistics(findings: Findings) -> Rows:
 def _indices(findings: Findings) -> Rows:
     for plan in findings.plans:
         indices, unit = plan.indices, dose_unit(plan)
+        if plan.scaled_by:
+            yield plan.label, "", "dose scaled by", "", plan.scaled_by
         for name, target in indices.targets.items():
             yield plan.label, name, "prescribed dose", unit, target.prescribed_gy
             yield plan.label, name, "Paddick conformity", "", target.conformity

@@ -12,6 +12,8 @@ _AT_THE_TOP = "Plan,Beams,Energy,MU,Spots,Beamlets,Course,RBE,Engine,Beam model"
 # Each with the way that is better.
 _OF_TARGETS, _OF_ORGANS = {"Dmin": 1, "D98%": 1, "D2%": -1}, {"Dmean": -1, "D0.03cc": -1}
 _LEAST_SHARE, _LEAST_CONFORMITY, _LEAST_MU_SHARE, _MOST_LINES = 0.01, 0.02, 0.02, 6
+# If less of a target has its prescribed dose, 1% more dose can double the conformity.
+_LEAST_COVERED = 0.8
 _STATES = "missed", "acceptable", "met"
 
 Change = tuple[float, str]
@@ -45,9 +47,11 @@ def changes_of(findings: Findings) -> Changes | None:
         more = len(lines) - _MOST_LINES
         sides.append(lines if more <= 1 else [*lines[:_MOST_LINES], f"and {more} smaller changes"])
     rule = (
-        f"Largest first, of: the goals' results, {', '.join(_OF_TARGETS)} and conformity of "
-        f"targets, {' and '.join(_OF_ORGANS)} of organs, and MU. Changes under {least_gy:.2g} "
-        f"{dose_unit(plan)} are left out."
+        f"Of: the goals' results, {', '.join(_OF_TARGETS)} of targets, "
+        f"{' and '.join(_OF_ORGANS)} of organs, MU, and the conformity of targets that both plans "
+        f"cover to {_LEAST_COVERED:.0%}. They are ranked in steps of {least_gy:.2g} "
+        f"{dose_unit(plan)}, {_LEAST_MU_SHARE:.0%} of MU and {_LEAST_CONFORMITY:g} of conformity. "
+        "Smaller changes are left out."
     )
     return Changes(sides[0], sides[1], rule)
 
@@ -84,6 +88,9 @@ def _of_doses(findings: Findings, least_gy: float) -> Iterator[Change]:
 
 def _of_whole(plan: ScoredPlan, other: ScoredPlan) -> Iterator[Change]:
     for name, own in plan.indices.targets.items():
+        dvhs = plan.dvhs[name], other.dvhs[name]
+        if any(d.volume_cc_at(own.prescribed_gy) < _LEAST_COVERED * d.volume_cc for d in dvhs):
+            continue
         new, old = own.conformity or 0, other.indices.targets[name].conformity or 0
         yield (new - old) / _LEAST_CONFORMITY, f"{name} conformity: {new:.2f} against {old:.2f}"
     new_mu, old_mu = (each.delivery and each.delivery.mu for each in (plan, other))

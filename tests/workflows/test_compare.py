@@ -47,6 +47,10 @@ def test_equal_coverage_undoes_a_scale_and_mixed_kinds_of_dose_are_flagged(cone)
     record = compare(cone, "--equal-coverage")
     assert [each["pass_percent"] for each in record["gamma"]] == [100, 100]
     assert "Scaled by 2" in record["plans"][1]["notes"][-1]
+    marks = {"report.html": ", scaled by 2", "figures/dvh.svg": " × 2"}
+    marks["tables/indices.csv"] = "dose scaled by,,2"
+    for name, mark in marks.items():
+        assert mark in (cone / "results" / name).read_text(encoding="utf-8")
     assert any("compared with physical dose" in warning for warning in record["warnings"])
 
 

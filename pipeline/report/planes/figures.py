@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import Normal, Stroke
 from PIL import Image
 
-from pipeline.evaluation import Findings, difference_unit, plan_title, shared_unit
+from pipeline.evaluation import Findings, difference_unit, plan_title, scaled_label, shared_unit
 from pipeline.report.colours import Ink
 from pipeline.report.figures import KeyEntry, add_key, key_height_in, new_figure
 from pipeline.report.planes.maps import GAMMA_SCALE, Scale, difference_scale
@@ -38,7 +38,7 @@ def slice_figures(
     yield "isodoses", _isodoses(findings, scene, cuts, inks)
     for index, each in enumerate(findings.comparisons):
         washes = [cut.washes[index] for cut in cuts]
-        title = f"{each.plan.label} − {each.reference.label}"
+        title = f"{each.plan.label} − {scaled_label(each.reference)}"
         unit = difference_unit(each.plan, each.reference)
         label = f"Difference ({unit}); clear within ±{scene.difference_limit_gy / 10:g}"
         scale = difference_scale(scene.difference_limit_gy)
@@ -46,7 +46,7 @@ def slice_figures(
         yield f"difference_{index + 1}", figure
         if each.gammas:
             titles = [f"{gamma.criteria}: {pass_rate(gamma)}" for gamma in each.gammas]
-            label = f"Gamma of {each.plan.label} against {each.reference.label}; hatched above 1"
+            label = f"Gamma of {each.plan.label} against {scaled_label(each.reference)}; hatched above 1"
             figure = _washes(cuts, [row[1:] for row in washes], titles, GAMMA_SCALE, label)
             yield f"gamma_{index + 1}", figure
 
