@@ -25,7 +25,9 @@ def with_targets(
     targets = [[found[name] for name in beam.targets] or usual for beam in beams]
     if not all(targets):
         raise InputError(
-            f'{case.prescription.source}: a beam has no target. Add a line such as target = "CTV".'
+            f"{case.prescription.source}: a beam has no target, since no goal asks for dose. Give "
+            'the target a goal such as "D95% >= 57 Gy", and do not make it optional; or name it '
+            "under [[beams]], with `target`."
         )
     names = (tuple(each.name for each in own) for own in targets)
     return [replace(b, targets=own) for b, own in zip(beams, names, strict=True)], targets

@@ -40,6 +40,10 @@ def hint(name: str, known: Sequence[str]) -> str:
 def standard_match(name: str, known: Sequence[str]) -> str:
     """The one ROI that TG-263 would name alike, or a pair of them; or else nothing."""
     stem, side = _standard(name)
+    if level := re.fullmatch(r"([pcgi]tv)[\d.]+", stem):
+        of_kind = [each for each in known if level[1] in _standard(each)[0]]
+        if [_standard(each) for each in of_kind] == [(level[1], "")]:
+            return of_kind[0]  # the only one, and it names no dose
     by_side: dict[str, list[str]] = {}
     for each in known:
         other_stem, other_side = _standard(each)
@@ -48,6 +52,10 @@ def standard_match(name: str, known: Sequence[str]) -> str:
     groups = [by_side.get(each, []) for each in ([side] if side in by_side else ["left", "right"])]
     fits = (side in by_side or not side) and all(len(group) == 1 for group in groups)
     return " + ".join(group[0] for group in groups) if fits and stem else ""
+
+
+def is_target_name(name: str) -> bool:
+    return bool(re.match(r"(?i)[pcgi]tv", name))
 
 
 def _standard(name: str) -> tuple[str, str]:

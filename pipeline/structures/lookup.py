@@ -17,7 +17,7 @@ from pipeline.core import (
     operand_texts,
     parse_expression,
 )
-from pipeline.structures.hints import hint, standard_match
+from pipeline.structures.hints import hint, is_target_name, standard_match
 from pipeline.structures.shape import Shape
 from pipeline.structures.structure import Structure
 
@@ -104,7 +104,11 @@ def _to_accept(unknown: Mapping[str, _UnknownName], source: str) -> str:
     """Lines to paste, since a protocol's own file should stay as it is."""
     quoted = partial(json.dumps, ensure_ascii=False)
     meant = {error.name: error.meant for error in unknown.values() if error.meant}
-    absent = [name for name, error in unknown.items() if not error.meant]
+    meant = _without_shared_targets(meant)
+    unmatched = [name for name, error in unknown.items() if error.name not in meant]
+    # A plan without its target's goals is never what was meant.
+    absent = [name for name in unmatched if not is_target_name(name)]
+    meant |= {unknown[name].name: "its ROI" for name in unmatched if name not in absent}
     lines = [f"optional = {quoted(absent)}  # their goals are left out"] * bool(absent)
     lines += ["[aliases]"] * bool(meant)
     lines += [f"{quoted(name)} = [{quoted(other)}]" for name, other in meant.items()]
@@ -117,6 +121,12 @@ def _to_accept(unknown: Mapping[str, _UnknownName], source: str) -> str:
     else:
         return ""
     return "\n".join([f"\nCheck each name. To accept them, {advice}:", "", *lines])
+
+
+def _without_shared_targets(meant: Mapping[str, str]) -> dict[str, str]:
+    """Two dose levels cannot both be the one ROI."""
+    rois = list(meant.values())
+    return {k: roi for k, roi in meant.items() if not is_target_name(k) or rois.count(roi) == 1}
 
 
 def _find(name: str, structures: Sequence[Structure], aliases: Aliases) -> Structure:

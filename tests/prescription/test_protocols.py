@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import io
+import tomllib
 
 import pytest
 from hypothesis import given, settings
@@ -330,3 +331,19 @@ def test_a_beam_can_aim_at_an_alias_that_is_an_expression(patient):
         return case.find(target).volume_cc
 
     assert volume_cc("Both") == volume_cc("Target + Organ") > volume_cc("Target")
+
+
+def test_a_dose_level_finds_the_only_target_of_its_kind_and_no_other_level():
+    assert standard_match("PTV_6000", ["PTV", "CTV", "Body"]) == "PTV"
+    assert standard_match("PTV_6000", ["PTV", "PTV_boost"]) == ""
+    assert standard_match("PTV_6000", ["PTV54"]) == ""
+
+
+def test_a_target_is_never_offered_as_optional(patient):
+    (patient / "prescription.toml").unlink()
+    rows = "Structure,Goal\nPTV_6000,D95% >= 20 Gy\nSpleen,Dmean <= 5 Gy"
+    (patient / "prescription.csv").write_text(rows, encoding="utf-8")
+    with pytest.raises(InputError) as refusal:
+        pipeline.plan(patient)
+    offered = tomllib.loads(str(refusal.value).split("\n\n")[-1])
+    assert (offered["optional"], offered["aliases"]) == (["Spleen"], {"PTV_6000": ["its ROI"]})
