@@ -21,7 +21,8 @@ def _making(findings: Findings) -> Iterator[str]:
     facts, plan, software = findings.facts, findings.plans[0], f"{PRODUCT} {VERSION}"
     if (solution := findings.solution) is None:
         if findings.recomputed:
-            yield f"The plan {facts['Plan']} was recalculated with {software}'s pencil-beam engine."
+            yield f"An existing plan was recalculated with {software}'s pencil-beam engine."
+            yield f"The plan was {facts['Plan']}."
             yield f"The beam model was: {facts['Beam model']}."
         else:
             yield f"Existing doses were scored with {software}."

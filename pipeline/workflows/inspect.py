@@ -53,7 +53,7 @@ def describe(
         lines += ["", "Missing or unusable for planning:", *(f"  - {fault}" for fault in faults)]
     else:
         lines += ["", "Nothing is missing."]
-    if patient is not None:
+    if patient is not None and prescription is None:
         lines += ["", *starter_prescription(patient)]
     return "\n".join(lines)
 
@@ -128,10 +128,13 @@ def _prescription(
     for note in prescription.notes:
         progress.warn(note)
     prescription.require_goals()
-    title = f"Prescription: {len(prescription.goals)} goals in {Path(prescription.source).name}"
+    count, name = len(prescription.goals), Path(prescription.source).name
+    title = f"Prescription: {count} goals in {name}"
     if patient is None:
         return title
     case = resolve_names(patient, prescription, progress.warn)
+    if (kept := len(case.prescription.goals)) < count:
+        title += f", of which {kept} apply to this patient"
     warn_if_plan_prescribes_otherwise(case, progress.warn)
     return "\n".join([title, *_goals_as_read(case)])
 

@@ -55,11 +55,14 @@ def list_doses(
         yield f"Image, perhaps a dose: {path} (used only if named after compare or --reference)"
     if len(images) > _MOST_IMAGES_LISTED:
         yield f"  and {len(images) - _MOST_IMAGES_LISTED:,} more images"
-    if len(inventory.plans) > 1 or len(parts) > 1:
+    owners = {part[0].plan_uids or part[0].path for part in parts}
+    if len(inventory.plans) > 1 or len(owners) > 1:
         yield (
             "Every plan's dose is compared. Choose with --reference DOSE, or name doses after "
             "compare; choose the plan whose beams to use with --from-plan RTPLAN."
         )
+    elif len(parts) > 1:
+        yield "These doses are of one plan. A run says which it used, and none is counted twice."
 
 
 def _detail(part: Part, patient: Anatomy | None, warn: Warn) -> str:

@@ -166,7 +166,8 @@ class _Ladder:
         spare_gy = {
             g: c.sign * g.dose_gy - c.reached * unit_gy for g, c in self._rounds.goals.items()
         }
-        note = f"{sum(gy >= 0 for gy in spare_gy.values())} of {len(spare_gy)} goals met"
+        met = [gy >= 0 for goal, gy in spare_gy.items() if not goal.second]
+        note = f"{sum(met)} of {len(met)} goals met"
         if leader is not None and self._rounds.depth < tuning.FIRST_DEPTH:
             goal = next(g for g in self._task.ranks[leader] if self._rounds.goals[g].yields)
             left = math.log(self._rounds.depth / tuning.LAST_DEPTH, tuning.STRIDE)

@@ -48,8 +48,8 @@ def find_courses(files: Sequence[DoseSummary], warn: Warn) -> list[Course]:
         for course in whole:
             course.rivals += _by_summation(parts)
             course.notes.append(
-                f"The plan's total dose was used alone, without the {len(parts)} partial "
-                f"dose{'s' * (len(parts) > 1)} of the same plan."
+                f"The plan's total dose was used alone. It already holds the {len(parts)} partial "
+                f"dose{'s' * (len(parts) > 1)} that came with it."
             )
         if not whole:
             courses += _combine(parts, warn)
