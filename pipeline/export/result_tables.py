@@ -16,7 +16,7 @@ def write_tables(findings: Findings, folder: Path) -> None:
     tables = {
         "goals": (
             "plan structure goal priority limit achieved margin unit result case "
-            "acceptable_limit acceptable",
+            "acceptable_limit acceptable number",
             _goals,
         ),
         "scenarios": (
@@ -55,6 +55,7 @@ def _goals(findings: Findings) -> Rows:
                 case,
                 each.second and each.second.goal.limit,
                 each.second and ("yes" if each.second.met else "no"),
+                place + 1,
             )
 
 

@@ -22,6 +22,7 @@ from pipeline.report.planes.slices import Lines, Slice
 from pipeline.report.wording import pass_rate
 
 _WIDTH_IN, _LEFT_IN, _TITLE_IN, _GAP_IN, _BAR_IN, _WIDEST_PANEL_IN = 8.0, 0.35, 0.6, 0.05, 0.65, 3.0
+_SIZE_PT_PER_IN = 8.5  # at which a plane's title is as long as its panel is high
 _ON_DARK: dict[str, Any] = {
     "linestyle": "--",
     "path_effects": [
@@ -38,16 +39,17 @@ def slice_figures(
     yield "isodoses", _isodoses(findings, scene, cuts, inks)
     for index, each in enumerate(findings.comparisons):
         washes = [cut.washes[index] for cut in cuts]
-        title = f"{each.plan.label} − {scaled_label(each.reference)}"
+        reference = scaled_label(each.reference)
+        title = f"{each.plan.label} − {reference}"
         unit = difference_unit(each.plan, each.reference)
         label = f"Difference ({unit}); clear within ±{scene.difference_limit_gy / 10:g}"
         scale = difference_scale(scene.difference_limit_gy)
-        figure = _washes(cuts, [row[:1] for row in washes], [title], scale, label)
+        figure = _washes(cuts, [row[:1] for row in washes], [title], scale, label, inks)
         yield f"difference_{index + 1}", figure
         if each.gammas:
             titles = [f"{gamma.criteria}: {pass_rate(gamma)}" for gamma in each.gammas]
-            label = f"Gamma of {each.plan.label} against {scaled_label(each.reference)}; hatched above 1"
-            figure = _washes(cuts, [row[1:] for row in washes], titles, GAMMA_SCALE, label)
+            label = f"Gamma of {each.plan.label} against {reference}; hatched above 1"
+            figure = _washes(cuts, [row[1:] for row in washes], titles, GAMMA_SCALE, label, inks)
             yield f"gamma_{index + 1}", figure
 
 
@@ -68,8 +70,7 @@ def _isodoses(
     figure, rows = _panels(cuts, titles, key_height_in(key), _WIDTH_IN)
     for cut, row in zip(cuts, rows, strict=True):
         for axes, isodoses in zip(row, cut.isodoses, strict=True):
-            for name, lines in cut.outlines.items():
-                _draw(axes, lines, color=inks[name].colour, linewidth=0.9)
+            _outline(axes, cut, inks)
             for level, lines in reversed(isodoses.items()):
                 _draw(axes, lines, color=level.colour, linewidth=0.7, linestyle="--")
     add_key(figure, key)
@@ -82,12 +83,14 @@ def _washes(
     titles: Sequence[str],
     scale: Scale,
     label: str,
+    inks: Mapping[str, Ink],
 ) -> Figure:
     width_in = min(2 * _LEFT_IN + _WIDEST_PANEL_IN * len(titles), _WIDTH_IN)
     figure, rows = _panels(cuts, titles, _BAR_IN + 0.2, width_in)
     for cut, row, images in zip(cuts, rows, washes, strict=True):
         for axes, image in zip(row, images, strict=True):
             _show(axes, cut, np.asarray(image.convert("RGBA")))
+            _outline(axes, cut, inks)
     height_in = figure.get_figheight()
     bar = figure.add_axes((0.15, _BAR_IN / height_in, 0.7, 0.12 / height_in))
     colours = ScalarMappable(Normalize(scale.low, scale.high), ListedColormap(list(scale.colours)))
@@ -118,7 +121,8 @@ def _panels(
     for cut, height_in in zip(cuts, heights_in, strict=True):
         x, y = (left_in - 0.15) / width_in, (top_in - height_in / 2) / total_in
         title = cut.title.replace(", ", "\n")
-        figure.text(x, y, title, rotation=90, ha="center", va="center", fontsize=7.5)
+        size_pt = np.clip(_SIZE_PT_PER_IN * height_in, 5, 7.5)
+        figure.text(x, y, title, rotation=90, ha="center", va="center", fontsize=size_pt)
         box = (top_in - height_in) / total_in, panel_in / width_in, height_in / total_in
         lefts = [(left_in + pitch_in * column) / width_in for column in range(len(titles))]
         rows.append([_anatomy(figure.add_axes((left, *box)), cut) for left in lefts])
@@ -135,10 +139,16 @@ def _anatomy(axes: Axes, cut: Slice) -> Axes:
     places = (0.04, 0.5), (0.96, 0.5), (0.5, 0.93), (0.5, 0.06)
     for side, (x, y) in zip(cut.plane.sides, places, strict=True):
         axes.text(x, y, side, ha="center", fontweight="bold", **style)
-    axes.text(0.04, 0.1, f"{cut.scale_bar_mm} mm", fontsize=7, **style)
+    above: dict[str, Any] = {"xycoords": axes.transAxes, "textcoords": "offset points"}
+    axes.annotate(f"{cut.scale_bar_mm} mm", (0.04, 0.03), (0, 3), color="white", size=7, **above)
     ends = 0.04, 0.04 + cut.scale_bar_mm / width_mm
     axes.add_artist(Line2D(ends, (0.03, 0.03), color="white", transform=axes.transAxes))
     return axes
+
+
+def _outline(axes: Axes, cut: Slice, inks: Mapping[str, Ink]) -> None:
+    for name, lines in cut.outlines.items():
+        _draw(axes, lines, color=inks[name].colour, linewidth=0.9)
 
 
 def _show(axes: Axes, cut: Slice, pixels: np.ndarray) -> None:
