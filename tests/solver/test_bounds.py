@@ -8,9 +8,9 @@ from scipy.ndimage import map_coordinates
 import pipeline
 from dicom_io import InputError, read_dose
 from pipeline.__main__ import main
-from pipeline.core import Matrix
+from pipeline.core import Matrix, Progress, Workers
 from pipeline.prescription import prescription_from, prescription_text, read_prescription
-from pipeline.solver import Problem
+from pipeline.solver import Problem, SolverOptions, find_weights
 from pipeline.solver.bounds import bounds_of
 from pipeline.structures import VoxelRegion
 from tests import phantom
@@ -117,10 +117,22 @@ def test_tightening_lowers_the_hot_end_of_a_serial_organ():
     assert result.dose_gy[1] == pytest.approx(20, abs=0.5)
 
 
+def test_tightening_draws_no_streak_through_the_tissue_round_an_organ():
+    # One beamlet crosses the organ, and the other only tissue.
+    matrix = Matrix.of_scipy(scipy.sparse.csr_array([[1.0, 1], [0.8, 0], [0, 0.8]]))
+    target, organ, tissue = (VoxelRegion(np.array([row], np.int32), 1.0) for row in range(3))
+    goals = prescription_from({"goals": {"T": ["Dmin >= 60 Gy"], "O": ["Dmean <= 40 Gy"]}}, "test")
+    problem = Problem(matrix, goals, {"T": target, "O": organ}, 1.0, surroundings={"far": tissue})
+    with Workers(1) as workers:
+        found = find_weights(problem, SolverOptions(tighten=True), workers, Progress())
+    assert 0.8 * (found.weights[1] - found.untightened[1]) == pytest.approx(0.05 * 60, abs=0.2)
+
+
 def test_tightening_reports_all_that_moved(patient):
     assert main([str(patient), "--tighten"]) == 0
     gains = phantom.record(patient / "results")["tightening"]
+    far = "Tissue over 20 mm from the targets"
     moved = {(g["structure"], g["metric"]): g["after_gy"] - g["before_gy"] for g in gains}
-    assert {name for name, _ in moved} == {"Target", "Organ", "Body"}
+    assert {name for name, _ in moved} == {"Target", "Organ", "Body", far}
     assert all(moved.get(("Target", metric), 0) > -0.5 for metric in ("D99.9%", "D98%"))
     assert moved.get(("Target", "D2%"), 0) < 0.5 and moved.get(("Body", "Dmean"), 0) < 0.1
