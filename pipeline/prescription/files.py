@@ -19,7 +19,7 @@ from pipeline.core import (
 from pipeline.prescription.cells import Rows, workbook_sheets
 from pipeline.prescription.document import prescription_from
 from pipeline.prescription.eclipse import template_document
-from pipeline.prescription.headings import find_header
+from pipeline.prescription.headings import find_header, turned
 from pipeline.prescription.sheet import sheet_document
 from pipeline.prescription.tables import subtable
 
@@ -115,7 +115,7 @@ def _document(raw: bytes, suffix: str, warn: Warn) -> dict[str, Any]:
         rows = next(
             (each for each, has in zip(readings, _with_goals(readings), strict=True) if has), []
         )
-        if rows or suffix in (".csv", ".tsv"):
+        if suffix in (".csv", ".tsv") or find_header(rows) is not None:
             return sheet_document({"": rows}, warn)
     try:
         return parse_toml(text)
@@ -129,4 +129,5 @@ def _document(raw: bytes, suffix: str, warn: Warn) -> dict[str, Any]:
 def _with_goals(sheets: Sequence[Rows]) -> list[bool]:
     """Where one has our own headings, those that only look like a protocol do not count."""
     strict = [find_header(rows, loosely=False) is not None for rows in sheets]
-    return strict if any(strict) else [find_header(rows) is not None for rows in sheets]
+    loose = strict if any(strict) else [find_header(rows) is not None for rows in sheets]
+    return loose if any(loose) else [find_header(turned(rows)) is not None for rows in sheets]

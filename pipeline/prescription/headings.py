@@ -2,6 +2,7 @@
 
 import difflib
 import re
+from itertools import zip_longest
 
 from dicom_io import Warn
 from pipeline.prescription.cells import Rows
@@ -41,12 +42,13 @@ _IF_LACKING = {
     "metric": "param|metric$|^evaluation$|statistic|^ind(ex|ices)$"
     "|^(max)?(critical)?volume(abovethreshold)?$",
     "highest": "^(max|maximum)point(dose)?$|^pointdose(max)?$",
-    "goal": "constraint|objective|goal|criteri|limit|tolerance|^(threshold)?dose$|^volumemax$",
+    "goal": "constraint|objective|goal|criteri|limit|tolerance"
+    "|^(threshold)?dose(level)?$|^volumemax$",
 }
 _STRUCTURE = "structure|organ|^oars?|^roi|tissue|target|^volumes?(name)?$|^description$"
 _OURS = {word: column for column, words in _OWN.items() for word in words.split()}
 GOAL_PARTS = ("metric", "goal", "operator", "limit", "optimal", "unit")
-_LONGEST, _MOST_TITLE_ROWS = 60, 100
+_LONGEST, _MOST_TITLE_ROWS, _MOST_ACROSS = 60, 100, 100
 LIMITS = ("limit", "optimal", "acceptable")
 
 
@@ -89,6 +91,13 @@ def find_header(rows: Rows, loosely: bool = True) -> int | None:
     return max(reversed(counts), key=counts.__getitem__, default=None)
 
 
+def turned(rows: Rows) -> Rows:
+    """The columns as rows, for a table whose goals run across. No large table does that."""
+    if len(rows) > _MOST_ACROSS or any(any(row[_MOST_ACROSS:]) for row in rows):
+        return []
+    return [*map(list, zip_longest(*(row[:_MOST_ACROSS] for row in rows), fillvalue=""))]
+
+
 def read_header(row: list[str], warn: Warn) -> dict[str, int]:
     columns: dict[str, int] = {}
     known = columns_of(row)
@@ -110,6 +119,7 @@ def read_header(row: list[str], warn: Warn) -> dict[str, int]:
             not known[place]
             and _is_ours(row)
             and (near := difflib.get_close_matches(bare(heading), _OURS, n=1, cutoff=0.75))
+            and _OURS[near[0]] != "structure"  # that column is there; this is its code or type
         ):
             raise ValueError(f'"{heading}" is not a known column. Did you mean "{near[0]}"?')
         elif heading:

@@ -7,7 +7,14 @@ from typing import Any
 
 from dicom_io import Warn
 from pipeline.prescription.cells import MOST_ROWS, Rows
-from pipeline.prescription.headings import GOAL_PARTS, LIMITS, columns_of, find_header, read_header
+from pipeline.prescription.headings import (
+    GOAL_PARTS,
+    LIMITS,
+    columns_of,
+    find_header,
+    read_header,
+    turned,
+)
 from pipeline.prescription.meaning import matters
 from pipeline.prescription.preamble import read_preamble
 from pipeline.prescription.rows import read_row
@@ -18,6 +25,8 @@ Numbered = list[tuple[int, list[str]]]
 
 def sheet_document(readings: Mapping[str, Rows], warn: Warn) -> dict[str, Any]:
     """`readings` are a workbook's sheets, or one CSV file's readings under the name ""."""
+    if across := all(find_header(rows) is None for rows in readings.values()):
+        readings = {name: turned(rows) for name, rows in readings.items()}
     headers = {name: at for name, rows in readings.items() if (at := find_header(rows)) is not None}
     if not headers:
         raise ValueError('no row has the headings "Structure" and "Goal". Add one above the goals.')
@@ -25,6 +34,8 @@ def sheet_document(readings: Mapping[str, Rows], warn: Warn) -> dict[str, Any]:
         raise ValueError(f"the sheets {', '.join(headers)} each have goals. Keep or show only one.")
     ((name, at),) = headers.items()
     rows = readings[name]
+    if across:
+        warn('its goals run across, so a "row" in any message is a column, counted from the left.')
     if any(map(any, rows[MOST_ROWS:])):
         raise ValueError(f"it has over {MOST_ROWS:,} rows. Keep only the goals.")
     document: dict[str, Any] = {"goals": {}}

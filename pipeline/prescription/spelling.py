@@ -42,7 +42,7 @@ _PHRASES = {
     ),
     r"\?(?=\d)": "<=",  # a maximum with no sign
     r"(?<=cc)\?": "",
-    rf"^<=?({_VOLUME}){_OF}({NUMBER}c?gy)$": r"v\2<=\1",  # a critical volume, and its threshold
+    rf"^({_SIDE})({_VOLUME}){_OF}({NUMBER}c?gy)$": r"v\3\1\2",  # a volume, and its threshold
     rf"^d(?:ose)?(?:to|at)({NUMBER}(?:cc|%)){_OF}": r"d\1",
     rf"^([dv])\(({NUMBER}{UNIT})\)": r"\1\2",
     r"^(?:rtog)?(?:conform(?:al)?ityindex(?:\(ci\))?|ci100%|ci|pitv|r100%)": "ci",

@@ -118,6 +118,20 @@ def test_layouts_in_any_form(tmp_path, table, separator, encoding, case):
     assert found == [(case(name), *rest) for name, *rest in TABLES[table]]
 
 
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+@pytest.mark.parametrize("case", [str, str.upper, str.lower])
+def test_goals_that_run_across(tmp_path, separator, case):
+    table = "Ours\n\nOrgan|PTV|Cord\nConstraint type|>98 % volume|Max dose\nDose level|18 Gy|9 Gy"
+    found = sheet(tmp_path, [line.split("|") for line in case(table).splitlines()], separator)
+    expected = [(case("PTV"), "V18Gy >= 98%", None), (case("Cord"), "Dmax <= 9 Gy", None)]
+    assert as_read(found) == expected and "run across" in found.notes[0]
+
+
+def test_a_structures_code_is_no_misspelling_of_its_name(tmp_path):
+    found = sheet(tmp_path, [["StructureName", "StructureCode", "Goal"], ["A", "", "Dmax < 9 Gy"]])
+    assert len(found.goals) == 1 and '"StructureCode" is not used' in found.notes[0]
+
+
 def test_a_column_that_was_never_a_level_does_no_harm(tmp_path):
     rows = [
         ["Structure", "Goal (Gy)", "Aim", "Hard/soft"],
