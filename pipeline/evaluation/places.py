@@ -36,6 +36,8 @@ class Places:
     extremes: tuple[Place, ...] = ()
     """The hot spot, and then each target's coldest point."""
     of_goals: tuple[Place, ...] = ()
+    hot_within: tuple[str, ...] = ()
+    """The targets and organs that hold the hot spot, the smallest first."""
 
 
 def places_of(plan: ScoredPlan, case: Case, regions: Mapping[str, ContourRegion]) -> Places:
@@ -61,7 +63,11 @@ def places_of(plan: ScoredPlan, case: Case, regions: Mapping[str, ContourRegion]
     typed = (s.name for s in case.structures if s.name in regions and role_of(s) == "target")
     targets = [*case.targets_gy, *covered, *typed]
     cold = (extreme(name, False) for name in dict.fromkeys(targets))
-    return Places((hot, *cold), tuple(map(of_goal, goals)))
+    tissues = (s for s in case.patient.structures if role_of(s) or s.name in targets)
+    within = sorted(
+        (s for s in tissues if s.shape.contains(*hot.xyz_mm)), key=lambda s: s.volume_cc
+    )
+    return Places((hot, *cold), tuple(map(of_goal, goals)), tuple(s.name for s in within))
 
 
 def extreme_xyz_mm(

@@ -64,6 +64,10 @@ def _scoring(findings: Findings) -> Iterator[str]:
             f"The dose was compared with {others}, each scored in the same way on its own grid, "
             f"and by global gamma ({criteria}) above {CUTOFF:.0%} of the reference's maximum."
         )
+        for each in findings.comparisons:
+            rates = [f"{g.pass_percent:.1f}%" for g in each.gammas if g.pass_percent is not None]
+            if rates:
+                yield f"Against {each.reference.label}, {' and '.join(rates)} of voxels passed."
 
 
 def _named(plan: ScoredPlan) -> str:

@@ -65,6 +65,14 @@ def figure(value: float | None, decimals: int, sign: str = "") -> str:
     return "–" if value is None else f"{value:{sign}z.{decimals}f}".replace("-", "−")
 
 
+def hot_spot_setting(findings: Findings) -> str:
+    """What follows its dose in a sentence."""
+    text, within = "", findings.places.hot_within
+    if full_gy := max(findings.targets_gy.values(), default=0):
+        text = f" ({findings.plans[0].dose_gy.max() / full_gy:.0%} of {full_gy:.4g})"
+    return f"{text}, in {', '.join(within[:3])}" if within else text
+
+
 def verdict_line(plan: ScoredPlan) -> str:
     count, states = len(plan.verdicts), [verdict.state for verdict in plan.verdicts]
     missed, acceptable = states.count("missed"), states.count("acceptable")

@@ -77,6 +77,11 @@ class Shape:
             ]
         )
 
+    def contains(self, x_mm: float, y_mm: float, z_mm: float) -> bool:
+        level = (slab for slab in self.slabs if slab.low_z_mm <= z_mm <= slab.high_z_mm)
+        spans = (slab.spans(np.array([y_mm])) for slab in level)
+        return any(((left <= x_mm) & (x_mm <= right)).any() for _, left, right in spans)
+
 
 def box_round(grid: Grid) -> Shape:
     (x0, y0, z0), (x1, y1, z1) = box_of(grid)

@@ -64,6 +64,10 @@ def test_a_click_leads_to_the_dose_that_the_file_has(patient, browser):
     values, at_mm = reading(page)
     assert values["DVSF"] == pytest.approx(dose_gy.max(), abs=0.011) == dose_at(at_mm[::-1])[0]
     assert page.locator("#viewer").bounding_box()["y"] == pytest.approx(0, abs=2)
+    key = page.locator("#viewer .key").bounding_box()
+    assert key["y"] + key["height"] <= page.viewport_size["height"]
+    within = "Target, Body" if np.hypot(at_mm[0] - 6, at_mm[1] + 3) < 10 else "Body"
+    assert f"({dose_gy.max() / 50:.0%} of 50), in {within}." in page.inner_text("header")
 
     for link, expected_gy in (
         ("#viewer >> text=Coldest point of Target", figures["Target"]["Dmin"]),
@@ -98,14 +102,16 @@ def test_the_planes_are_linked_and_the_pointer_reads_dose_and_hu(
     assert x > 2 and z > 1  # the patient's left is at the right, and the head is up
     assert values["DVSF"] == pytest.approx(60 + 3 * x, abs=0.2)
     assert values["difference"] == pytest.approx(-values["DVSF"] / 10, abs=0.02)
-    assert values["HU"] == pytest.approx(2 * x + 4 * y + 50 * round(z), abs=3.3 * pooled)
+    slice_z = round((values["HU"] - 2 * x - 4 * y) / 50)
+    assert abs(slice_z - z) <= 0.5  # z is shown rounded, so it can lie midway
+    assert values["HU"] == pytest.approx(2 * x + 4 * y + 50 * slice_z, abs=3.3 * pooled)
 
     before = pixels(page)
     page.mouse.down(), page.mouse.up()
     assert f"z = {z:.1f} mm" in page.inner_text(".slice") and pixels(page) != before
     axial.click()
     page.mouse.wheel(0, -100)
-    page.wait_for_selector(f".slice:has-text('z = {round(z) + 1:.1f} mm')")
+    page.wait_for_selector(f".slice:has-text('z = {slice_z + 1:.1f} mm')")
     page.keyboard.press("End")
     assert reading(page)[1][2] == 10 and page.get_attribute(".slice input", "max") == "20"
 

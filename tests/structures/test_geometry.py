@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from scipy.ndimage import map_coordinates
 
@@ -108,3 +108,10 @@ def test_runs_read_and_cut_as_their_single_points_do(seed):
     assert lattice.within(cells).read(values) == pytest.approx(
         points.read(values)[wanted], abs=1e-5
     )
+
+
+@given(st.floats(-5, 45), st.floats(-35, 15), st.floats(-3, 11))
+def test_a_point_is_in_a_box_unless_it_is_in_its_hole(x, y, z):
+    from_wall_mm = max(abs(x - 20), abs(y + 10))
+    assume(min(abs(from_wall_mm - 10), abs(from_wall_mm - 20), abs(abs(z - 4) - 5)) > 1e-6)
+    assert shape(prism([BOX, HOLE])).contains(x, y, z) == (10 < from_wall_mm < 20 and -1 < z < 9)

@@ -73,7 +73,8 @@ class Viewer {
     const shown = this.rows.filter((row) => row.box.checked), { box } = this.settings;
     if (!shown.length) return;
     const width = Math.max(Math.round(shown[0].canvases[0].clientWidth), 100);
-    const taken = this.section.querySelector(".screen").offsetHeight - shown.length * shown[0].canvases[0].clientHeight;
+    const [screen, key] = [".screen", ".key"].map((part) => this.section.querySelector(part).offsetHeight);
+    const taken = screen + key - shown.length * shown[0].canvases[0].clientHeight;
     const height = Math.floor(Math.min(Math.max((innerHeight - taken - 4) / shown.length, LEAST_HEIGHT), width));
     const [x, y, z] = box[1].map((mm, axis) => mm - box[0][axis]);
     Object.assign(this.view, {
