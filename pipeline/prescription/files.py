@@ -130,4 +130,4 @@ def _with_goals(sheets: Sequence[Rows]) -> list[bool]:
     """Where one has our own headings, those that only look like a protocol do not count."""
     strict = [find_header(rows, loosely=False) is not None for rows in sheets]
     loose = strict if any(strict) else [find_header(rows) is not None for rows in sheets]
-    return loose if any(loose) else [find_header(turned(rows)) is not None for rows in sheets]
+    return loose if any(loose) else [bool(turned(rows)) for rows in sheets]

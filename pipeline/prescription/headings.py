@@ -92,10 +92,15 @@ def find_header(rows: Rows, loosely: bool = True) -> int | None:
 
 
 def turned(rows: Rows) -> Rows:
-    """The columns as rows, for a table whose goals run across. No large table does that."""
+    """The columns as rows if the goals run across, and else none. No large table does that."""
     if len(rows) > _MOST_ACROSS or any(any(row[_MOST_ACROSS:]) for row in rows):
         return []
-    return [*map(list, zip_longest(*(row[:_MOST_ACROSS] for row in rows), fillvalue=""))]
+    columns = [*map(list, zip_longest(*(row[:_MOST_ACROSS] for row in rows), fillvalue=""))]
+    if (at := find_header(columns)) is None:
+        return []
+    # Read with the wrong separator, each whole line passes for a heading.
+    names = columns_of(columns[at]).index("structure")
+    return columns if any(each[names] for each in columns[at + 1 :]) else []
 
 
 def read_header(row: list[str], warn: Warn) -> dict[str, int]:

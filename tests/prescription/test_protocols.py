@@ -121,9 +121,9 @@ def test_layouts_in_any_form(tmp_path, table, separator, encoding, case):
 @pytest.mark.parametrize("separator", [",", ";", "\t"])
 @pytest.mark.parametrize("case", [str, str.upper, str.lower])
 def test_goals_that_run_across(tmp_path, separator, case):
-    table = "Ours\n\nOrgan|PTV|Cord\nConstraint type|>98 % volume|Max dose\nDose level|18 Gy|9 Gy"
+    table = "Ours\n\nOrgan|PTV|Cord\nConstraint type|>98 % volume|Max dose\nDose level|18 Gy|9,5 Gy"
     found = sheet(tmp_path, [line.split("|") for line in case(table).splitlines()], separator)
-    expected = [(case("PTV"), "V18Gy >= 98%", None), (case("Cord"), "Dmax <= 9 Gy", None)]
+    expected = [(case("PTV"), "V18Gy >= 98%", None), (case("Cord"), "Dmax <= 9.5 Gy", None)]
     assert as_read(found) == expected and "run across" in found.notes[0]
 
 
