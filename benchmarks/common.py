@@ -14,9 +14,9 @@ from typing import Any
 
 from dicom_io import BEAMLETS, find_dicom
 from pipeline.beamlets import load_beamlets
-from pipeline.core import Progress, Reading, Workers
+from pipeline.core import Progress, Reading, Solution, Workers
 from pipeline.prescription import PRESCRIPTION, read_prescription
-from pipeline.solver import Problem, SolverOptions, pose
+from pipeline.solver import Problem, SolverOptions, find_weights, pose
 from pipeline.structures import Case, rasterize, read_anatomy, resolve_names
 
 
@@ -52,11 +52,11 @@ def best_seconds(task: Callable[[], object], repeats: int = 5) -> float:
     return min(times_s)
 
 
-def load_case(folder: Path, workers: Workers) -> tuple[Case, Problem]:
+def load_case(folder: Path, workers: Workers, goals: Path | None = None) -> tuple[Case, Problem]:
     warn = Progress().warn
     patient = read_anatomy(folder, find_dicom(folder, (), warn), warn)
     influence = load_beamlets(folder / BEAMLETS, Reading(workers, warn, lambda *_, **__: None))
-    case = resolve_names(patient, read_prescription(folder / PRESCRIPTION), warn)
+    case = resolve_names(patient, read_prescription(goals or folder / PRESCRIPTION), warn)
     regions = rasterize(case.structures, influence.grid)
     return case, pose(influence, case, regions, SolverOptions(), workers, warn)
 
@@ -69,6 +69,12 @@ def folders_or_synthetic(folders: Sequence[Path]) -> Iterator[tuple[Sequence[Pat
             folders = [Path(scratch) / "synthetic"]
             run_command("example", folders[0])
         yield folders, Path(scratch)
+
+
+def timed_solve(problem: Problem, workers: Workers) -> tuple[Solution, float]:
+    start_s = time.perf_counter()
+    solution = find_weights(problem, SolverOptions(), workers, Progress())
+    return solution, time.perf_counter() - start_s
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:

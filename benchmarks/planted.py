@@ -4,18 +4,17 @@ python -m benchmarks.planted [PATIENT_DIR...]
 """
 
 import argparse
-import time
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from benchmarks.common import folders_or_synthetic, load_case, print_table
-from pipeline.core import Progress, Solution, Stop, Workers, full_dose
+from benchmarks.common import folders_or_synthetic, load_case, print_table, timed_solve
+from pipeline.core import Stop, Workers, full_dose
 from pipeline.evaluation import dvh_of, judge
 from pipeline.prescription import parse_goal, prescription_from
-from pipeline.solver import Problem, SolverOptions, find_weights
+from pipeline.solver import Problem
 from pipeline.structures import ContourRegion, Shape
 
 _SLACK = 0.002
@@ -32,20 +31,17 @@ def main() -> None:
     with folders_or_synthetic(arguments.folders) as (folders, _), Workers() as workers:
         for folder in folders:
             usual = load_case(folder, workers)[1]
-            bases = [(each, _solve(each, workers).weights) for each in (usual, _boosted(usual))]
+            bases = [
+                (each, timed_solve(each, workers)[0].weights) for each in (usual, _boosted(usual))
+            ]
             for seed in range(arguments.count):
                 problem = _plant(*bases[seed % 2], np.random.default_rng(seed), workers)
-                start_s = time.perf_counter()
-                solution = _solve(problem, workers)
-                seconds = f"{time.perf_counter() - start_s:.1f}"
+                solution, solve_s = timed_solve(problem, workers)
+                seconds = f"{solve_s:.1f}"
                 goals, met = len(problem.prescription.goals), solution.stop is Stop.GOALS_MET
                 rows.append([folder.name, 1 + seed % 2, goals, solution.cycles, seconds, met])
     print_table(["Case", "Dose levels", "Goals", "Cycles", "Seconds", "Met"], rows)
     print(f"{sum(row[-1] is True for row in rows)} of {len(rows)} met.")
-
-
-def _solve(problem: Problem, workers: Workers) -> Solution:
-    return find_weights(problem, SolverOptions(), workers, Progress())
 
 
 def _with_goals(problem: Problem, goals: dict[str, list[str]]) -> Problem:

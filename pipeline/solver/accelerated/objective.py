@@ -58,9 +58,17 @@ class Objective:
                 each.points.spread(np.ones(len(each.points), np.float32), self._by_voxel[each.case])
         if self.steering:
             self._by_voxel[0][space.steering.watched(self._worst[0][0], window)] = 1
+        self._move_to(plan.x)
+        x, per_gy = self._weights.astype(np.float32), np.float32(1 / space.dose_gy)
         self._rows = [
-            operator.on_rows(operator.filled_rows[used[operator.filled_rows] != 0], workers)
-            for operator, used in zip(self._operators, self._by_voxel, strict=True)
+            tiles.on_rows(rows[used[rows] != 0], x, dose_gy * per_gy)
+            for tiles, rows, used, dose_gy in zip(
+                space.tiles,
+                (each.filled_rows for each in self._operators),
+                self._by_voxel,
+                plan.modelled_gy,
+                strict=True,
+            )
         ]
         return self.measure(plan.x)
 

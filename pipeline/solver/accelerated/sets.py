@@ -198,14 +198,12 @@ def _ranked_moves(y: NDArray, moved: NDArray, ramp: int, level: float) -> NDArra
     blurred = min(ramp, len(moved))
     for i in range(len(y) if blurred else 0):
         if level < y[i] <= moved[0]:
-            low, high = 0, blurred - 1
-            if y[i] < moved[high]:
-                low = ramp - 1
-            while low < high:
-                middle = (low + high) // 2
-                if moved[middle] > y[i]:
-                    low = middle + 1
-                else:
-                    high = middle
-            moves[i] = (y[i] - level) * (low + 1) / ramp
+            rank = ramp - 1
+            if y[i] >= moved[blurred - 1]:
+                rank, left = 0, blurred
+                while left > 1:  # a binary search with no branch to guess wrong
+                    half = left // 2
+                    rank += half * (moved[rank + half - 1] > y[i])
+                    left -= half
+            moves[i] = (y[i] - level) * (rank + 1) / ramp
     return moves

@@ -19,6 +19,7 @@ from pipeline.solver.accelerated.sets import (
     exempt_cc,
 )
 from pipeline.solver.accelerated.steering import Steering
+from pipeline.solver.accelerated.tiles import Tiles
 from pipeline.solver.problem import Problem
 from pipeline.structures import Points, Region
 
@@ -32,7 +33,7 @@ class Box:
 
 
 class Space:
-    """Nothing in it changes during a solve."""
+    """Nothing in it changes during a solve, but for what is kept for speed."""
 
     def __init__(self, problem: Problem, workers: Workers, cost: Cost | None = None) -> None:
         self.problem, self.workers = problem, workers
@@ -41,6 +42,7 @@ class Space:
         self.dose_gy, self.volume_cc = max(lowers_gy, default=0) or 1.0, max(targets_cc, default=1)
         self.controls: Controls = problem.machine or Direct(problem.operator, self.dose_gy, cost)
         self.box = Box(*self.controls.bounds(eased=False))
+        self.tiles = [Tiles(each, problem.grid, workers) for each in problem.operators]
         self._mean_rows: dict[tuple[str, int], Vector] = {}
 
     @cached_property
