@@ -36,11 +36,11 @@ def main() -> None:
         print(f"{missed} reached {nearest:.4g}, in {solution.cycles} cycles and {solve_s:.1f} s.")
         print(f"That is {solve_s / plain_s:.1f} times a plain solve of {plain_s:.1f} s.\n")
         sign = -1 if missed.at_most else 1
-        asked = [(missed, nearest * (1 + sign * share), "beyond") for share in _BEYOND]
-        asked += [(goal, each.would_hold_at, "offered") for goal, each in conflict.members]
+        beyond = [(missed, nearest * (1 + sign * share), "beyond") for share in _BEYOND]
+        offered = [(goal, each.would_hold_at, "offered") for goal, each in conflict.members]
         rows = [
             [goal, f"{limit:.4g}", kind, *_ask(problem, goal, limit, workers)]
-            for goal, limit, kind in asked
+            for goal, limit, kind in (*beyond, *offered)
             if limit is not None
         ]
     print_table(["Goal", "Asked", "Which is", "Reached", "All met"], rows)

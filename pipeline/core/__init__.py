@@ -59,3 +59,4 @@ from pipeline.core.text import (
     with_lower_keys,
 )
 from pipeline.core.threads import Workers, available_cores, fast_kernel, kernel
+from pipeline.core.tiles import Tiles

@@ -10,7 +10,7 @@ from pipeline.core import Influence, StoredRows, Workers
 from pipeline.solver.options import SolverOptions
 from pipeline.solver.problem import Problem
 from pipeline.solver.reach import check_minimum, check_reach, warn_if_misplaced
-from pipeline.structures import Case, Region, find_body, role_of, surroundings
+from pipeline.structures import Case, Region, find_body, role_of, surroundings_of
 
 
 def pose(
@@ -66,7 +66,7 @@ def pose(
         machine=beamlets.machine,
         unnamed={name: regions[name] for name in roles},
         unnamed_targets=frozenset(name for name, role in roles.items() if role == "target"),
-        surroundings=surroundings(case, regions, beamlets.grid) if options.tighten else {},
+        surroundings=surroundings_of(case, regions, beamlets.grid) if options.tighten else {},
     )
     check_reach(problem, beamlets.source, workers)
     if stored:

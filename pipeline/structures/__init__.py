@@ -17,5 +17,5 @@ from pipeline.structures.points import (
 from pipeline.structures.region import ContourRegion, Region, VoxelRegion, rasterize, structure_rows
 from pipeline.structures.shape import Shape, Slab, box_round
 from pipeline.structures.structure import Structure, find_body, find_targets, role_of
-from pipeline.structures.surroundings import surroundings
+from pipeline.structures.surroundings import surroundings_of
 from pipeline.structures.voxel_shares import occupancy

@@ -14,7 +14,9 @@ from pipeline.structures.structure import find_body
 _AWAY_MM = 20, 40
 
 
-def surroundings(case: Case, regions: Mapping[str, Region], grid: Grid) -> dict[str, VoxelRegion]:
+def surroundings_of(
+    case: Case, regions: Mapping[str, Region], grid: Grid
+) -> dict[str, VoxelRegion]:
     """The body's voxels, or else the grid's, beyond each distance from all that asks for dose."""
     outside = np.ones(grid.voxel_count, np.bool_)
     for goal in case.prescription.goals:

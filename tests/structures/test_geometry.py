@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import assume, given
@@ -5,7 +7,8 @@ from hypothesis import strategies as st
 from scipy.ndimage import map_coordinates
 
 from dicom_io import Grid
-from pipeline.structures import fill, occupancy, points_at
+from pipeline.prescription import prescription_from
+from pipeline.structures import Case, fill, occupancy, points_at, rasterize, surroundings_of
 from tests.solids import GRID, circle, prism, rectangle, shape, structures
 
 BOX, HOLE = rectangle(0, 40, -30, 10), rectangle(10, 30, -20, 0)
@@ -115,3 +118,15 @@ def test_a_point_is_in_a_box_unless_it_is_in_its_hole(x, y, z):
     from_wall_mm = max(abs(x - 20), abs(y + 10))
     assume(min(abs(from_wall_mm - 10), abs(from_wall_mm - 20), abs(abs(z - 4) - 5)) > 1e-6)
     assert shape(prism([BOX, HOLE])).contains(x, y, z) == (10 < from_wall_mm < 20 and -1 < z < 9)
+
+
+def test_surroundings_are_the_body_beyond_each_distance_from_the_target():
+    everywhere = range(-20, 21, 2)
+    rois = {"Body": prism([circle(60)], everywhere), "PTV": prism([circle(10)], everywhere)}
+    body, target = structures(rois)
+    goals = prescription_from({"goals": {"PTV": ["D95% >= 60 Gy"]}}, "test")
+    case = Case(SimpleNamespace(structures=(body, target)), goals, {"PTV": target})
+    found = surroundings_of(case, rasterize([body, target], GRID), GRID)
+    for region, inner_mm in zip(found.values(), (30, 50), strict=True):
+        ring_cc = np.pi * (60**2 - inner_mm**2) * 42 / 1000
+        assert region.volume_cc == pytest.approx(ring_cc, rel=0.08)

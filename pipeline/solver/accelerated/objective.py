@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.core import kernel
+from pipeline.core import RowOperator, kernel
 from pipeline.solver.accelerated import tuning
 from pipeline.solver.accelerated.constraint import Constraint
 from pipeline.solver.accelerated.sets import Doses, DoseSet, Vector
@@ -25,6 +25,7 @@ class Objective:
         """For each scenario, the highest dose of late in each voxel, and minus the lowest."""
         self._afresh, self._limit_stiffness = True, 0.0
         self._x = np.empty(0)
+        self._rows: list[RowOperator] = []
         self._unmodelled_gy: Doses | None = None
 
     def correct(self, plan: Plan) -> None:
@@ -60,16 +61,10 @@ class Objective:
             self._by_voxel[0][space.steering.watched(self._worst[0][0], window)] = 1
         self._move_to(plan.x)
         x, per_gy = self._weights.astype(np.float32), np.float32(1 / space.dose_gy)
-        self._rows = [
-            tiles.on_rows(rows[used[rows] != 0], x, dose_gy * per_gy)
-            for tiles, rows, used, dose_gy in zip(
-                space.tiles,
-                (each.filled_rows for each in self._operators),
-                self._by_voxel,
-                plan.modelled_gy,
-                strict=True,
-            )
-        ]
+        self._rows = []
+        for case, operator in enumerate(self._operators):
+            rows = operator.filled_rows[self._by_voxel[case][operator.filled_rows] != 0]
+            self._rows.append(space.tiles[case].on_rows(rows, x, plan.modelled_gy[case] * per_gy))
         return self.measure(plan.x)
 
     @property

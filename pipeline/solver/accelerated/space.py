@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.core import Controls, Cost, Goal, Metric, Workers, full_dose
+from pipeline.core import Controls, Cost, Goal, Metric, Tiles, Workers, full_dose
 from pipeline.evaluation import Dvh, Verdict, dvh_of, judge
 from pipeline.solver.accelerated.direct import Direct
 from pipeline.solver.accelerated.means import CurvedMeanSet, MeanSet
@@ -19,7 +19,6 @@ from pipeline.solver.accelerated.sets import (
     exempt_cc,
 )
 from pipeline.solver.accelerated.steering import Steering
-from pipeline.solver.accelerated.tiles import Tiles
 from pipeline.solver.problem import Problem
 from pipeline.structures import Points, Region
 

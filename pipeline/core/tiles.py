@@ -1,4 +1,4 @@
-"""A quick copy of the rows that the descent watches, for an operator that stores its rows.
+"""A quick copy of the rows that a solver watches, for an operator that stores its rows.
 
 Neighbouring voxels get dose from nearly the same beamlets. So a tile of them is a small dense
 matrix, which looks up each weight once and needs no index for each entry. An entry is one byte:
@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicom_io import Grid
-from pipeline.core import DoseOperator, RowOperator, StoredRows, Workers, fast_kernel, kernel
+from pipeline.core.operator import DoseOperator, RowOperator, StoredRows
+from pipeline.core.threads import Workers, fast_kernel, kernel
 
 _TILE_ZYX = 2, 4, 4
 _LEVELS = np.float32(255)
@@ -55,12 +56,18 @@ class Tiles:
         if sizes[~self._packed[rows]].sum() > _MOST_LOOSE * sizes.sum():
             self._pack(self._arrays, self._shape_zyx, rows, sizes)
         if not self._packs:
-            self._arrays = None
+            self._arrays = None  # neighbours share too few beamlets, so do not try again
             return exact
         loose = self._operator.on_rows(rows[~self._packed[rows]], self._workers)
         return _TiledRows(exact, loose, self._packs, self._workers, x, dose)
 
-    def _pack(self, arrays: tuple, shape_zyx: tuple, rows: NDArray, sizes: NDArray) -> None:
+    def _pack(
+        self,
+        arrays: tuple[NDArray, NDArray, NDArray],
+        shape_zyx: tuple[int, ...],
+        rows: NDArray,
+        sizes: NDArray,
+    ) -> None:
         places = np.array(np.unravel_index(rows, shape_zyx)) // np.array(_TILE_ZYX)[:, None]
         tiles = np.ravel_multi_index(tuple(places), shape_zyx)
         order, count = np.argsort(tiles, kind="stable"), self._workers.count
@@ -102,7 +109,7 @@ class _TiledRows:
         self._offsets = [np.zeros(len(each.rows), np.float32) for each in packs]
         rounded = np.zeros(len(dose), np.float32)
         self.dose(x, rounded)
-        self._offsets = [(dose[each.rows] - rounded[each.rows]) for each in packs]
+        self._offsets = [dose[each.rows] - rounded[each.rows] for each in packs]
 
     def dose(self, x: NDArray, into: NDArray) -> None:
         self._workers.each(
