@@ -11,7 +11,7 @@ from pipeline.evaluation.findings import Gain
 from pipeline.evaluation.score import ScoredPlan
 from pipeline.evaluation.verdict import judge
 from pipeline.prescription import parse_metric, word_goal
-from pipeline.structures import role_of, surroundings
+from pipeline.structures import role_of, surroundings_of
 
 _OF_TARGETS = "Dmin", "D99.9%", "D98%", "D95%", "Dmean", "D2%", "Dmax"
 _OF_OTHERS = "Dmean", "Dmax"
@@ -38,7 +38,7 @@ def gains_of(
             old_gy, new_gy = (judge(as_dose, dvhs[name]).achieved for dvhs in (before, after.dvhs))
             if abs(new_gy - old_gy) >= _SHOWN_GY:
                 gains[name, metric] = Gain(name, metric, old_gy, new_gy)
-    for name, region in surroundings(case, assessor.regions(after.grid), after.grid).items():
+    for name, region in surroundings_of(case, assessor.regions(after.grid), after.grid).items():
         old_gy, new_gy = (
             float(each.reshape(-1)[region.rows_read].max()) for each in (before_gy, after.dose_gy)
         )
