@@ -7,6 +7,11 @@ import scipy.sparse
 import pipeline
 from benchmarks.nearest import convex_conflict
 from pipeline.__main__ import main
+from pipeline.core import Matrix, Workers
+from pipeline.prescription import prescription_from
+from pipeline.solver import Problem
+from pipeline.solver.accelerated.solve import solve_accelerated
+from pipeline.structures import VoxelRegion
 from tests import phantom
 from tests.solver.test_accelerated import LINKED, ROWS
 
@@ -33,6 +38,17 @@ def test_each_of_three_members_has_its_value():
     (group,) = pipeline.solve(matrix, ROWS, goals).conflicts
     values = {goal.structure: goal.would_hold_at for goal in group}
     assert values == pytest.approx({"target": 45, "organ": 35, "other": 40}, rel=0.01)
+
+
+def test_progress_says_what_is_tried_and_when_the_trials_end():
+    matrix = Matrix.of_scipy(scipy.sparse.csr_array([[1.0, 1], [1, 0], [0, 1]]))
+    goals = {"T": ["Dmin >= 60 Gy"], "A": ["Dmax <= 20 Gy"], "B": ["Dmax <= 25 Gy"]}
+    regions = {name: VoxelRegion(np.array([row], np.int32), 1.0) for row, name in enumerate(goals)}
+    problem, notes = Problem(matrix, prescription_from({"goals": goals}, "test"), regions, 1.0), []
+    with Workers(1) as workers:
+        solution = solve_accelerated(problem, workers, lambda _, note: notes.append(note))
+    (end,) = {int(note.split()[-1]) for note in notes if "trials end by" in note}
+    assert solution.cycles < end and any("would have to be, 3 of 3" in note for note in notes)
 
 
 def test_a_proven_conflict_has_values_too():

@@ -101,7 +101,7 @@ class Explainer:
             return True  # by no dose at all
         if not self._may_go_on or any(not p.missed(goals) for p in (start, *self._plans)):
             return True
-        title = f"{title}: trying {' with '.join(map(str, goals))}"
+        title = f"{title}: trying {goals[0]}{f' and {len(goals) - 1} more' * (len(goals) > 1)}"
         plan = self._try(Task([goals], steering=0, title=title, needs_first=True), start)
         self._plans = [*self._plans[-2:], plan]
         return not plan.missed(goals) or self._clock.stop is not None
@@ -127,7 +127,8 @@ class Explainer:
 
     def _try(self, task: Task, start: Plan) -> Plan:
         before = self._clock.cycles
-        plan = climb(task, start, self._box, self._clock).plan
+        title = f"{task.title}; trials end by about cycle {before + self._cycles_left}"
+        plan = climb(replace(task, title=title), start, self._box, self._clock).plan
         self._cycles_left -= self._clock.cycles - before
         return plan
 
