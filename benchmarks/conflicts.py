@@ -36,23 +36,28 @@ def main() -> None:
         print(f"{missed} reached {nearest:.4g}, in {solution.cycles} cycles and {solve_s:.1f} s.")
         print(f"That is {solve_s / plain_s:.1f} times a plain solve of {plain_s:.1f} s.\n")
         sign = -1 if missed.at_most else 1
-        beyond = [(missed, nearest * (1 + sign * share), "beyond") for share in _BEYOND]
-        offered = [(goal, each.would_hold_at, "offered") for goal, each in conflict.members]
         rows = [
-            [goal, f"{limit:.4g}", kind, *_ask(problem, goal, limit, workers)]
-            for goal, limit, kind in (*beyond, *offered)
-            if limit is not None
+            _ask(problem, missed, nearest * (1 + sign * share), "beyond", workers)
+            for share in _BEYOND
         ]
+        for goal, easing in conflict.members:
+            if easing.would_hold_at is not None:
+                asked = problem if easing.enough else _with_goals(problem, conflict.goals)
+                kind = "offered" if easing.enough else "offered for the group alone"
+                rows.append(_ask(asked, goal, easing.would_hold_at, kind, workers))
     print_table(["Goal", "Asked", "Which is", "Reached", "All met"], rows)
 
 
-def _ask(problem: Problem, goal: Goal, limit: float, workers: Workers) -> tuple[str, bool]:
+def _with_goals(problem: Problem, goals: tuple[Goal, ...]) -> Problem:
+    return replace(problem, prescription=replace(problem.prescription, goals=goals))
+
+
+def _ask(problem: Problem, goal: Goal, limit: float, kind: str, workers: Workers) -> list[object]:
     goals = tuple(g.with_limit(limit) if g == goal else g for g in problem.prescription.goals)
-    changed = replace(problem, prescription=replace(problem.prescription, goals=goals))
-    solution = timed_solve(changed, workers)[0]
+    solution = timed_solve(_with_goals(problem, goals), workers)[0]
     dose_gy = full_dose(problem.operator, solution.weights, workers)
     reached = problem.judge([goal], dose_gy, workers)[0].achieved
-    return f"{reached:.4g}", solution.stop is Stop.GOALS_MET
+    return [goal, f"{limit:.4g}", kind, f"{reached:.4g}", solution.stop is Stop.GOALS_MET]
 
 
 if __name__ == "__main__":
