@@ -128,12 +128,15 @@ def test_tightening_draws_no_streak_through_the_tissue_round_an_organ():
     assert 0.8 * (found.weights[1] - found.untightened[1]) == pytest.approx(0.05 * 60, abs=0.2)
 
 
-def test_tightening_reports_all_that_moved(patient):
+def test_tightening_reports_all_that_moved(patient, monkeypatch):
+    # The far tissue gets 0.03 Gy here: at the usual threshold, rounding decides if it is listed.
+    monkeypatch.setattr("pipeline.evaluation.gains._SHOWN_GY", 1e-6)
     assert main([str(patient), "--tighten"]) == 0
     gains = phantom.record(patient / "results")["tightening"]
     far = "Tissue over 20 mm from the targets"
     moved = {(g["structure"], g["metric"]): g["after_gy"] - g["before_gy"] for g in gains}
-    # The far tissue gets 0.03 Gy here, so rounding decides whether it moves enough to be listed.
-    assert {name for name, _ in moved} - {far} == {"Target", "Organ", "Body"}
+    assert {name for name, _ in moved} == {"Target", "Organ", "Body", far}
+    shown = {name for (name, _), change_gy in moved.items() if abs(change_gy) >= 0.005}
+    assert shown >= {"Target", "Organ", "Body"}
     assert all(moved.get(("Target", metric), 0) > -0.5 for metric in ("D99.9%", "D98%"))
     assert moved.get(("Target", "D2%"), 0) < 0.5 and moved.get(("Body", "Dmean"), 0) < 0.1
