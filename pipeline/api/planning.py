@@ -47,6 +47,7 @@ def plan(
     explain: bool = True,
     callback: Callback | None = None,
     weights: ArrayLike | None = None,
+    algorithm: str | None = None,
 ) -> Result:
     """Do what `python -m pipeline patient_dir` does, without printing.
 
@@ -62,6 +63,7 @@ def plan(
         else _path(beamlets),
         from_plan=_path(from_plan),
         beam_model=_path(beam_model),
+        algorithm=algorithm,
         delivery=delivery,
         structures=_path(structures),
         ct_series_uid=ct_series_uid,

@@ -145,6 +145,7 @@ def _add_plan_options(parser: argparse.ArgumentParser, **defaults: Any) -> None:
     add = parser.add_argument
     add("--beamlets", type=Path, metavar="PATH", help="default: PATIENT_DIR/beamlets")
     _add_beam_source(parser)
+    _add_algorithm(parser)
     add(
         "--delivery",
         choices=("fluence", "imrt", "vmat"),
@@ -186,6 +187,14 @@ def _add_beam_source(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_algorithm(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--algorithm",
+        choices=("cone", "pencil"),
+        help="of a photon dose (default: the prescription's, a given beam model's, or cone)",
+    )
+
+
 def _add_matter_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--ct-curve", type=Path, metavar="FILE", help="replaces the generic CT calibration")
@@ -203,6 +212,7 @@ def _add_matter_options(parser: argparse.ArgumentParser) -> None:
 
 def _add_recompute_options(parser: argparse.ArgumentParser) -> None:
     _add_beam_source(parser)
+    _add_algorithm(parser)
     add = parser.add_argument
     add(
         "--fit",

@@ -9,7 +9,7 @@ from pipeline.core.columns import (
     stack_columns,
 )
 from pipeline.core.csv_files import write_csv
-from pipeline.core.dose import CourseDose, DeliveryFacts, Recomputed
+from pipeline.core.dose import CourseDose, DeliveryFacts, PhotonAlgorithm, Recomputed
 from pipeline.core.expression import Expression, operand_texts, parse_expression
 from pipeline.core.frame import POSITIONS, BeamFrame, as_positioned
 from pipeline.core.goal import Goal, Index, Metric, Rank, Scale
@@ -37,7 +37,7 @@ from pipeline.core.machine import (
     energy_name,
 )
 from pipeline.core.matrix import Matrix, from_columns
-from pipeline.core.operator import DoseOperator, RowOperator, StoredRows, full_dose
+from pipeline.core.operator import DoseOperator, FullCalculation, RowOperator, StoredRows, full_dose
 from pipeline.core.prescription import (
     Ceiling,
     PaperParameters,
@@ -46,7 +46,15 @@ from pipeline.core.prescription import (
     one_message,
 )
 from pipeline.core.progress import Advance, Progress
-from pipeline.core.settings import BeamChoice, EngineSettings, require_between
+from pipeline.core.settings import (
+    ALGORITHMS,
+    CONE,
+    PENCIL,
+    BeamChoice,
+    EngineSettings,
+    require_algorithm,
+    require_between,
+)
 from pipeline.core.solution import (
     ANYWHERE,
     BoundResult,

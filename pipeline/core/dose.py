@@ -1,5 +1,6 @@
 """The dose of a whole course: a new plan's, or one to compare it with."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicom_io import Grid
+from pipeline.core.threads import Workers
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,15 @@ class DeliveryFacts:
 
 
 @dataclass(frozen=True)
+class PhotonAlgorithm:
+    """Which of the photon engine's two algorithms gave a dose, and what the other would give."""
+
+    name: str
+    other_gy: Callable[[NDArray[np.int32], Workers], NDArray[np.float32]]
+    """Given the voxels that matter, a flat dose with a place for every voxel of the grid."""
+
+
+@dataclass(frozen=True)
 class Recomputed:
     """How an existing plan was calculated again."""
 
@@ -34,6 +45,7 @@ class Recomputed:
     """What else the agreement rests on, such as where a given model came from, as sentences."""
     fitted_earlier: tuple[str, ...] = ()
     """What a given model says was fitted to some dose, in words."""
+    algorithm: PhotonAlgorithm | None = None
 
 
 @dataclass(frozen=True)

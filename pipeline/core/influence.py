@@ -1,15 +1,16 @@
 """Beamlet doses, whatever format they came in."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dicom_io import Grid, Warn
+from pipeline.core.dose import PhotonAlgorithm
 from pipeline.core.machine import Machine
 from pipeline.core.matrix import Matrix
-from pipeline.core.operator import DoseOperator, full_dose
+from pipeline.core.operator import DoseOperator, FullCalculation, full_dose
 from pipeline.core.progress import Advance
 from pipeline.core.threads import Workers
 
@@ -110,11 +111,19 @@ class Influence:
     """Which beam model it was, in words, if one of our engines has just made them."""
     pixels: tuple[Pixels, ...] = ()
     """For a format that describes photon beamlets so, and not as `spots`."""
+    calculation: FullCalculation | None = None
+    """Of weights, if `operator` only comes near it. A machine has its own."""
+    algorithm: Callable[[NDArray], PhotonAlgorithm] | None = None
+    """Of a solution's dose, if our photon engine calculates that."""
+
+    @property
+    def full_calculation(self) -> FullCalculation | None:
+        return self.machine.dose_gy if self.machine else self.calculation
 
     def dose_gy(self, solved: NDArray, workers: Workers) -> NDArray[np.float32]:
         """On the grid, from a solution's weights."""
-        if self.machine is not None:
-            return self.machine.dose_gy(solved, workers).reshape(self.grid.shape_zyx)
+        if self.full_calculation:
+            return self.full_calculation(solved, workers).reshape(self.grid.shape_zyx)
         return full_dose(self.operator, solved, workers).reshape(self.grid.shape_zyx)
 
     @property

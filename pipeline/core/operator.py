@@ -1,11 +1,18 @@
 """The one seam between the solver and dose. `Matrix` implements it."""
 
+from collections.abc import Callable
 from typing import Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.core.threads import Workers
+
+FullCalculation = Callable[[NDArray, Workers], NDArray[np.float32]]
+"""From a solution to the dose in every voxel, where that is not just A x.
+
+A solver descends on A x + d₀, and takes the background dose d₀ anew from this now and then.
+"""
 
 
 class DoseOperator(Protocol):

@@ -3,6 +3,10 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+CONE, PENCIL = "cone", "pencil"
+ALGORITHMS = {CONE: "collapsed cone", PENCIL: "pencil beam"}
+"""Of the photon engine, each with its name in prose."""
+
 
 @dataclass(frozen=True)
 class BeamChoice:
@@ -53,6 +57,8 @@ class EngineSettings:
     mlc: str | None = None
     delivery: str | None = "fluence"
     """For photons. None: as arcs or as sliding windows, whichever the beams are."""
+    algorithm: str | None = None
+    """For photons. None: that of the given beam model, or else the collapsed cone."""
 
     def __post_init__(self) -> None:
         if len(self.voxel_xyz_mm) != 3:
@@ -67,8 +73,15 @@ class EngineSettings:
             require_between(f"the stopping power of {name}", power, 0, 20)
         for name, density in self.density.items():
             require_between(f"the density of {name}", density, 0, 20)
+        if self.algorithm is not None:
+            require_algorithm(self.algorithm)
         if len({beam.energy_mv is None for beam in self.beams}) > 1:
             raise ValueError("the beams mix protons and photons. Keep one kind.")
+
+
+def require_algorithm(algorithm: object) -> None:
+    if algorithm not in [*ALGORITHMS]:
+        raise ValueError(f'there is no algorithm "{algorithm}". Give "{CONE}" or "{PENCIL}".')
 
 
 def require_between(name: str, value: object, low: float, high: float) -> None:

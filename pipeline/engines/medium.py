@@ -75,10 +75,11 @@ class Medium:
     @property
     def bounds_xyz_mm(self) -> NDArray[np.float64]:
         """The lowest and the highest corner of what is inside."""
-        ends = [
-            np.flatnonzero(self.inside.any(axis=other))[[0, -1]]
-            for other in ((0, 1), (0, 2), (1, 2))
-        ]
+        return self.bounds_of(self.inside)
+
+    def bounds_of(self, mask: NDArray[np.bool_]) -> NDArray[np.float64]:
+        """The lowest and the highest corner of these voxels, of which there must be some."""
+        ends = [np.flatnonzero(mask.any(axis=other))[[0, -1]] for other in ((0, 1), (0, 2), (1, 2))]
         return (
             np.transpose(ends) + np.array([[-0.5], [0.5]])
         ) * self.grid.spacing_xyz_mm + self.grid.origin_xyz_mm

@@ -1,5 +1,6 @@
 """What a dose gives each structure: DVHs, verdicts, indices and gamma."""
 
+from pipeline.evaluation.algorithms import DISAGREEING
 from pipeline.evaluation.assessment import Assessor
 from pipeline.evaluation.cohort.differences import Difference, Pairing, paired_differences
 from pipeline.evaluation.cohort.figures import (

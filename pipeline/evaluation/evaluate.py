@@ -6,15 +6,18 @@ from pathlib import Path
 
 from dicom_io import StoredDose, quantise
 from pipeline.core import (
+    ALGORITHMS,
     ClinicPlan,
     CourseDose,
     DeliveryFacts,
     Influence,
     MachinePlan,
+    PhotonAlgorithm,
     Recomputed,
     Solution,
     full_dose,
 )
+from pipeline.evaluation.algorithms import disagreements_of
 from pipeline.evaluation.assessment import Assessor
 from pipeline.evaluation.facts import course_fact, plan_facts
 from pipeline.evaluation.findings import Findings, Gain
@@ -68,7 +71,8 @@ def evaluate_plan(
     fractions = deliveries[0].beams[0].fractions if deliveries else None
     findings = _findings(plans, assessor, facts, solution, gains, stored, fractions=fractions)
     _warn_of_odd_dose(plans[0], assessor)
-    return replace(findings, deliveries=tuple(deliveries))
+    algorithm = beamlets.algorithm(weights) if beamlets.algorithm else None
+    return _with_algorithm(replace(findings, deliveries=tuple(deliveries)), algorithm, assessor)
 
 
 def evaluate_doses(
@@ -94,7 +98,20 @@ def evaluate_recomputed(
                 f"{gamma.criteria}. A difference from that plan may be our engine's, not the "
                 "plan's."
             )
-    return findings
+    return _with_algorithm(findings, how.algorithm, assessor)
+
+
+def _with_algorithm(
+    findings: Findings, algorithm: PhotonAlgorithm | None, assessor: Assessor
+) -> Findings:
+    if algorithm is None:
+        return findings
+    return replace(
+        findings,
+        facts={**findings.facts, "Algorithm": f"{ALGORITHMS[algorithm.name]}, dose to water"},
+        algorithm=algorithm.name,
+        disagreements=disagreements_of(findings.plans[0], algorithm, assessor),
+    )
 
 
 def _findings(

@@ -34,6 +34,16 @@ class Gain:
 
 
 @dataclass(frozen=True)
+class Disagreement:
+    """One figure of a target, by each of the photon engine's algorithms."""
+
+    structure: str
+    metric: str
+    cone_gy: float
+    pencil_gy: float
+
+
+@dataclass(frozen=True)
 class Findings:
     study: Study
     structures: tuple[Structure, ...]
@@ -59,6 +69,9 @@ class Findings:
     """If the new plan is deliverable: its beams, and then those of the given plan."""
     places: Places = field(default_factory=Places)
     """In the first plan."""
+    algorithm: str | None = None
+    """Of the first plan's dose, if our photon engine calculated it."""
+    disagreements: tuple[Disagreement, ...] = ()
     anonymous: bool = False
     """Whether the patient's name and ID, and file names, must stay out of all that is not DICOM."""
 

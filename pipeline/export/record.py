@@ -79,6 +79,7 @@ def write_record(
         "tightening": None if findings.gains is None else [asdict(gain) for gain in findings.gains],
         "solver": _solver(solution) if solution else None,
         **({"recomputed": _recomputed(how)} if (how := findings.recomputed) else {}),
+        **({"algorithm": _algorithm(findings)} if findings.algorithm else {}),
         "names": {typed: structure.name for typed, structure in findings.named.items()},
         "prescribed_gy": findings.targets_gy,
         "fractions": findings.fractions,
@@ -119,6 +120,11 @@ def _plan(plan: ScoredPlan) -> dict[str, Any]:
         "notes": list(plan.notes),
         **({"delivery": _delivery(plan.delivery)} if plan.delivery else {}),
     }
+
+
+def _algorithm(findings: Findings) -> dict[str, Any]:
+    disagreements = [asdict(each) for each in findings.disagreements]
+    return {"name": findings.algorithm, "dose_to": "water", "disagreements": disagreements}
 
 
 def _recomputed(how: Recomputed) -> dict[str, Any]:

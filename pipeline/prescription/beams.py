@@ -55,6 +55,7 @@ def engine_settings(document: Mapping[str, Any], folder: Path) -> EngineSettings
             "range_error",
             "density",
             "mlc",
+            "algorithm",
         ),
     )
     if not isinstance(scenarios := engine.get("scenarios", False), bool):
@@ -72,6 +73,7 @@ def engine_settings(document: Mapping[str, Any], folder: Path) -> EngineSettings
         stopping_power=dict(subtable(engine, "stopping_power")),
         density=dict(subtable(engine, "density")),
         mlc=folded(str(engine["mlc"])) if "mlc" in engine else None,
+        algorithm=str(engine["algorithm"]).strip().lower() if "algorithm" in engine else None,
         scenarios=scenarios,
         setup_error_mm=engine.get("setup_error", EngineSettings.setup_error_mm),
         range_error_percent=engine.get("range_error", EngineSettings.range_error_percent),

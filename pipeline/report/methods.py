@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from dicom_io import PRODUCT, VERSION
-from pipeline.core import Stop
+from pipeline.core import ALGORITHMS, PENCIL, Stop
 from pipeline.evaluation import CUTOFF, Findings, GammaIndex, ScoredPlan
 from pipeline.report.wording import NO_GAIN, pass_percent, verdict_line
 from pipeline.solver import CUSTOM, EXTERNAL
@@ -29,7 +29,8 @@ def _making(findings: Findings) -> Iterator[str]:
     facts, plan, software = findings.facts, findings.plans[0], f"{PRODUCT} {VERSION}"
     if (solution := findings.solution) is None:
         if findings.recomputed:
-            yield f"An existing plan was recalculated with {software}'s pencil-beam engine."
+            engine = ALGORITHMS[findings.algorithm or PENCIL].replace(" ", "-")
+            yield f"An existing plan was recalculated with {software}'s {engine} engine."
             yield f"The plan was {facts['Plan']}."
             yield f"The beam model was: {facts['Beam model']}."
         else:
@@ -77,6 +78,8 @@ def _making(findings: Findings) -> Iterator[str]:
 
 
 def _scoring(findings: Findings) -> Iterator[str]:
+    if findings.algorithm:
+        yield "Dose is to water, with each tissue taken as water of its own electron density."
     yield (
         "Dose-volume figures were taken within the contours, each filling a slab one slice thick, "
         "with the dose interpolated trilinearly."

@@ -10,7 +10,10 @@ from pipeline.evaluation import Findings, ScoredPlan, dose_unit, statistics
 from pipeline.report.effort import comparable_mu
 from pipeline.structures import role_of
 
-_AT_THE_TOP = "Plan,Beams,Energy,MU,Spots,Beamlets,Course,RBE,Engine,Beam model".split(",")  # noqa: SIM905
+_AT_THE_TOP = (
+    *("Plan", "Beams", "Energy", "MU", "Spots", "Beamlets", "Course", "RBE"),
+    *("Engine", "Algorithm", "Beam model"),
+)
 # Each with the way that is better.
 _OF_TARGETS, _OF_ORGANS = {"Dmin": 1, "D98%": 1, "D2%": -1}, {"Dmean": -1, "D0.03cc": -1}
 _LEAST_SHARE, _LEAST_CONFORMITY, _LEAST_MU_SHARE, _MOST_LINES = 0.01, 0.02, 0.02, 6

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from pipeline.evaluation import RESEARCH_ONLY, Findings, ScoredPlan, dose_unit, statistics
 from pipeline.prescription import echo_goal
-from pipeline.report import conflicts, robustness, wording
+from pipeline.report import algorithms, conflicts, robustness, wording
 from pipeline.report.delivery import delivery_rows
 from pipeline.report.effort import unlike_fractions_line
 
@@ -36,6 +36,10 @@ def goal_table(findings: Findings) -> str:
     if findings.deliveries:
         blocks.append(_aligned(delivery_rows(findings.deliveries), "<<>>>>"))
         blocks[-1] += filter(None, [unlike_fractions_line(findings)])
+    if findings.disagreements:
+        blocks.append(
+            [algorithms.sentence(findings), *_aligned(algorithms.rows(findings), "<<>>>")]
+        )
     blocks += [_gains(findings), gamma_lines(findings)]
     blocks.append([f"{plan.label}: {note}" for plan in plans for note in plan.notes])
     return "\n\n".join("\n".join(block) for block in [*blocks, [RESEARCH_ONLY]] if block)

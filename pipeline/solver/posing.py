@@ -43,6 +43,11 @@ def pose(
             f"{beamlets.source}: a deliverable photon plan takes none of --solver, "
             "--min-weight and --robust. Leave that out, or give --delivery fluence."
         )
+    if beamlets.calculation and callable(options.solver):
+        warn(
+            "Your solver is given the pencil beam's A-matrices, but its weights are scored on the "
+            'collapsed-cone dose. To score them on those matrices, give algorithm="pencil".'
+        )
     body = find_body(case.patient.structures)
     roles = (
         {
@@ -69,6 +74,7 @@ def pose(
         if beamlets.machine
         else _least_weights(beamlets, case.prescription.fractions, options, warn),
         machine=beamlets.machine,
+        full_calculation=beamlets.full_calculation,
         unnamed={name: regions[name] for name in roles},
         unnamed_targets=frozenset(name for name, role in roles.items() if role == "target"),
         surroundings=surroundings_of(case, regions, beamlets.grid) if options.tighten else {},

@@ -8,7 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicom_io import Grid
-from pipeline.core import ANYWHERE, DoseOperator, Goal, Machine, Prescription, Stop, Workers
+from pipeline.core import (
+    ANYWHERE,
+    DoseOperator,
+    FullCalculation,
+    Goal,
+    Machine,
+    Prescription,
+    Stop,
+    Workers,
+)
 from pipeline.evaluation import Verdict, dvh_of, judge
 from pipeline.structures import DoseRegion, VoxelRegion
 
@@ -40,6 +49,8 @@ class Problem:
     """Tissue away from the targets. Tightening must draw no streaks of dose through it."""
     machine: Machine | None = None
     """If the variables are its settings, and not the operator's weights."""
+    full_calculation: FullCalculation | None = None
+    """If the dose that is judged is not just the operator's."""
 
     def region(self, name: str) -> DoseRegion:
         if name == ANYWHERE:

@@ -7,6 +7,8 @@ from pathlib import Path
 from dicom_io import BEAMLETS, InputError, Warn, file_exists, find_dicom, own_files
 from pipeline.beamlets import MANIFEST, has_beamlets, load_beamlets, with_rbe, write_native
 from pipeline.core import (
+    CONE,
+    PENCIL,
     POSITIONS,
     BeamChoice,
     CourseDose,
@@ -47,6 +49,10 @@ def run_beamlets(request: BeamletsRequest, progress: Progress) -> Influence:
                 f"{folder}: there are no beams. Give --target and --gantry, or --from-plan, or "
                 f"list [[beams]] in {PRESCRIPTION}."
             )
+        if are_photons(chosen):
+            if chosen.algorithm == CONE:
+                warn("A matrix always holds pencil beams, so the collapsed cone was not used.")
+            chosen = replace(chosen, algorithm=PENCIL)
         fits = chosen.from_plan and not chosen.beam_model and are_photons(chosen)
         doses = load_references(patient, (), warn, lenient=True) if fits else []
 
@@ -95,9 +101,15 @@ def find_beamlets(
                     f"{unused} was not used, because there are beamlets in "
                     f"{Path(beamlets.source).name}."
                 )
-    if request.delivery and beamlets.radiations - {"photons"}:
-        raise InputError(
-            f"{beamlets.source}: these are not photons, which --delivery is for. Leave it out."
+    for flag, given in (("--delivery", request.delivery), ("--algorithm", request.algorithm)):
+        if given and beamlets.radiations - {"photons"}:
+            raise InputError(
+                f"{beamlets.source}: these are not photons, which {flag} is for. Leave it out."
+            )
+    if engine.algorithm and not settings:
+        warn(
+            f'The algorithm "{engine.algorithm}" was not used, because the dose is that of the '
+            f"beamlets in {Path(beamlets.source).name}. Move those away to have it calculated."
         )
     case.patient.require_same_frame(beamlets.source, beamlets.frame_uid)
     beamlets = with_rbe(beamlets, case.prescription, warn)

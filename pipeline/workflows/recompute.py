@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from dicom_io import PRODUCT, InputError, read_dose_summary, read_plan_summary
 from pipeline.core import CourseDose, Progress, Reading, Workers
-from pipeline.engines import recompute
+from pipeline.engines import are_photons, recompute
 from pipeline.evaluation import Assessor, evaluate_recomputed
 from pipeline.workflows.beams import only_plan, own_doses
 from pipeline.workflows.fractions import with_own_fractions
@@ -36,6 +36,10 @@ def run_recompute(request: RecomputeRequest, progress: Progress) -> RunOutcome:
         if case.patient.ct and len(case.patient.ct.slices) > 1:
             case.patient.ct_volume(warn)
         settings = replace(request.engine(case.prescription), from_plan=path)
+        if request.algorithm and not are_photons(settings):
+            raise InputError(
+                f"{path}: these are not photons, which --algorithm is for. Leave it out."
+            )
         own = (
             inputs.references
             if request.references

@@ -51,6 +51,14 @@ class EngineRequest(Request):
 
     from_plan: Path | None = None
     beam_model: Path | None = None
+    algorithm: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        try:
+            EngineSettings(algorithm=self.algorithm)
+        except ValueError as error:
+            raise InputError(str(error)) from error
 
     @property
     def named_paths(self) -> list[Path]:
@@ -60,7 +68,10 @@ class EngineRequest(Request):
         """The prescription's settings, under those that were asked for."""
         stated = prescription.engine
         return replace(
-            stated, from_plan=self.from_plan, beam_model=self.beam_model or stated.beam_model
+            stated,
+            from_plan=self.from_plan,
+            beam_model=self.beam_model or stated.beam_model,
+            algorithm=self.algorithm or stated.algorithm,
         )
 
 

@@ -1,1 +1,1 @@
-"""A photon pencil-beam engine that never forms the matrix. docs/photons.md has the model."""
+"""A photon engine that never forms the matrix. docs/photons.md has the model."""

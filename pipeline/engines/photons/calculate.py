@@ -9,28 +9,26 @@ from numpy.typing import NDArray
 
 from dicom_io import InputError, PhotonBeam, Warn, require_memory
 from pipeline.core import (
+    CONE,
+    PENCIL,
     BeamChoice,
     CourseDose,
     Energy,
     EngineSettings,
     Influence,
     Reading,
-    Spots,
-    as_positioned,
 )
 from pipeline.engines.photons.coverage import View, treated_points, warn_of_unreached
+from pipeline.engines.photons.engine import Engine, Voxels
 from pipeline.engines.photons.fields import (
     USUAL_MARGIN_MM,
-    Aim,
     aims_of_choices,
     aims_of_plan,
     distinct,
     middle_of,
-    open_pixels,
 )
 from pipeline.engines.photons.figures import directions
-from pipeline.engines.photons.kernel import kernel_of
-from pipeline.engines.photons.leaves.calculated import Engine
+from pipeline.engines.photons.ideal import IdealFluence
 from pipeline.engines.photons.leaves.deliverable import (
     Aimed,
     aimed_as_stated,
@@ -54,12 +52,9 @@ from pipeline.engines.photons.model import (
     leaf_boundaries_mm,
 )
 from pipeline.engines.photons.model_file import model_text
-from pipeline.engines.photons.operator import Field, FluenceOperator
-from pipeline.engines.photons.plane import Spreader
 from pipeline.engines.photons.tissue import (
     LIMITS,
     dose_grid,
-    dosed_voxels,
     photon_media,
     warn_of_lung,
     warn_of_open_ends,
@@ -68,7 +63,7 @@ from pipeline.engines.photons.tracing import Tracer
 from pipeline.engines.targets import points_in, position_of, with_targets
 from pipeline.structures import Case
 
-KIND = "photon pencil beams"
+_KINDS = {CONE: "photon collapsed cones", PENCIL: "photon pencil beams"}
 _UNIT = "A weight of 1 is one MU through that pixel, over the whole course."
 
 
@@ -76,7 +71,7 @@ def photon_beamlets(
     case: Case, settings: EngineSettings, own_dose: CourseDose | None, reading: Reading
 ) -> Influence:
     """`own_dose` is that of `settings.from_plan`, to fit the model to if none is given."""
-    patient, source, notes = case.patient, str(case.patient.structure_set.path), [LIMITS]
+    patient, source, notes = case.patient, str(case.patient.structure_set.path), list[str]()
 
     def warn(message: str) -> None:  # a stored folder must still say this when it is planned on
         reading.warn(message)
@@ -114,28 +109,36 @@ def photon_beamlets(
         position = position_of(patient, warn)
         aims = distinct(aims_of_choices(choices, points_mm, mlc, position, every_bolus))
         aimed = _aimed_choices(choices, points_mm, mlc, position, every_bolus)
-    warn_of_lung(patient, medium, list(filled), warn)
+    warn_of_lung(patient, medium, list(filled), model.algorithm, warn)
     warn_of_open_ends(medium, (aim.direction for aim in aims), warn)
     origin = f", from {settings.beam_model.name}" if settings.beam_model else ""
     origin += ", fitted in an earlier run" * bool(model.fitted)
     if beams and own_dose is not None and not settings.beam_model:
         origin = f", fitted to the dose of {own_dose.label}"
-        model = fitted_model(beams, media, tracers, own_dose, False, replace(reading, warn=warn))
+        model = fitted_model(
+            model, beams, media, tracers, own_dose, False, replace(reading, warn=warn)
+        )
         notes.append(f"Fitted to the dose of {own_dose.label}: {', '.join(fitted_words(model))}.")
     grid = dose_grid(patient, medium, settings)
     require_memory(source, 40 * grid.voxel_count)
     model = with_limits(model, mlc, stated, energies)
-    engine = Engine(model, tracers, grid, *dosed_voxels(media, grid))
+    engine = Engine(model, Voxels.dosed(media, tracers, grid))
 
-    linac = spots = None
+    linac = spots = calculation = None
     if delivery == "fluence":
-        used = _fields(aims, engine, source, replace(reading, warn=warn))
-        operator = FluenceOperator([field for _, field in used], engine.voxels, grid.voxel_count)
-        spots, views = _spots(used), [(aim.direction, _extent_mm(field)) for aim, field in used]
-        notes.insert(1, _UNIT)
+        ideal = IdealFluence(aims, engine, source, replace(reading, warn=warn))
+        operator, spots, views, algorithm = (
+            ideal.operator,
+            ideal.spots,
+            ideal.views,
+            ideal.algorithm,
+        )
+        calculation = ideal.dose_gy if model.algorithm == CONE else None
+        notes.insert(0, _UNIT)
     else:
         linac = linac_for(case, aimed, stated, settings, engine, reading)
         operator, views = linac.operator, [v for track in linac.tracks for v in _views(track)]
+        algorithm = linac.algorithm
         if all(track.clinics for track in linac.tracks):
             notes.append("The leaves started from the motion of the plan whose beams these are.")
     asking = [each for each in case.named.values() if each.name in case.targets_gy]
@@ -144,16 +147,18 @@ def photon_beamlets(
     notes += [f"Beam model: {model.name}. MLC: {mlc}. CT curve: {curve}.", *medium.notes]
     return Influence(
         source="the calculated beamlets",
-        kind=KIND,
+        kind=_KINDS[model.algorithm],
         model=f"{model.name}{origin}",
         grid=grid,
         operator=operator,
         spots=spots,
         frame_uid=patient.study.frame_uid,
-        notes=tuple(dict.fromkeys(notes)),
+        notes=tuple(dict.fromkeys([LIMITS[model.algorithm], *notes])),
         particle="photons",
         beam_model=model_text(engine.model),
         machine=linac,
+        calculation=calculation,
+        algorithm=algorithm,
     )
 
 
@@ -178,42 +183,6 @@ def _aimed_choices(
     ]
 
 
-def _fields(
-    aims: Sequence[Aim], engine: Engine, source: str, reading: Reading
-) -> list[tuple[Aim, Field]]:
-    """For ideal fluence."""
-    model, tracers, voxels_xyz_mm = engine.model, engine.tracers, engine.voxels_xyz_mm
-    require_memory(source, 8 * len(engine.voxels) * len(aims))
-
-    def field_of(aim: Aim) -> Field | None:
-        if (opened := open_pixels(aim)) is None:
-            return None
-        (plane, pixels), energy = opened, model.of(aim.energy)
-        profile = energy.off_axis_at(plane.radii_mm.reshape(-1)[pixels]).astype(np.float32)
-        places = tracers[aim.boluses].places(aim.direction, plane, voxels_xyz_mm)
-        return Field(plane, Spreader(plane, kernels[aim.energy]), pixels, profile, places)
-
-    kernels, fields = {aim.energy: kernel_of(model.of(aim.energy)) for aim in aims}, []
-    for field in reading.workers.map(field_of, aims):
-        fields.append(field)
-        reading.advance(len(fields), len(aims))
-    used = [(aim, field) for aim, field in zip(aims, fields, strict=True) if field is not None]
-    if not used:
-        raise InputError(
-            f"{source}: the target is outside every field. Check the isocentre, and the target."
-        )
-    if len(used) < len(aims):
-        reading.warn(
-            f"{len(aims) - len(used)} of {len(aims)} directions were left out: no target is in "
-            "their field."
-        )
-    return used
-
-
-def _extent_mm(field: Field) -> NDArray[np.float64]:
-    return np.array([axis.edges_mm[[0, -1]] for axis in (field.plane.x, field.plane.y)])
-
-
 def _views(track: Track) -> list[View]:
     field_mm = np.array([track.columns_mm[[0, -1]], track.rows_mm[[0, -1]]])
     return [(each, field_mm) for each in dict.fromkeys(directions(track.beam))]
@@ -234,32 +203,6 @@ def _model_and_mlc(
         )
     if not settings.beam_model:
         mlc = mlc or known_mlcs()[0]
-        return generic_model(energies, mlc), mlc
-    model = given_model(settings.beam_model, energies, mlc, warn)
+        return generic_model(energies, mlc, settings.algorithm or CONE), mlc
+    model = given_model(settings.beam_model, energies, mlc, settings.algorithm, warn)
     return model, mlc or (model.mlc if model.mlc in known_mlcs() else known_mlcs()[0])
-
-
-def _spots(used: Sequence[tuple[Aim, Field]]) -> Spots:
-    """By the angles for the first field's patient position."""
-    position, parts = used[0][0].direction.patient_position, []
-    for aim, field in used:
-        rows, columns = np.unravel_index(field.pixels, field.plane.radii_mm.shape)
-        centres_mm = np.column_stack(
-            [field.plane.x.centres_mm[columns], field.plane.y.centres_mm[rows]]
-        )
-        count, direction = len(rows), aim.direction
-        own = Spots(
-            (direction.beam,),
-            np.zeros(count, np.int64),
-            np.full(count, float(aim.energy[0])),
-            (centres_mm @ direction.turn).round(6) + 0.0,
-            direction.patient_position,
-        )
-        parts.append(own if own.patient_position == position else as_positioned(own, position))
-    return Spots(
-        tuple(part.beams[0] for part in parts),
-        np.repeat(np.arange(len(parts)), [len(part.energy_mev) for part in parts]),
-        np.concatenate([part.energy_mev for part in parts]),
-        np.concatenate([part.position_xy_mm for part in parts]),
-        position,
-    )

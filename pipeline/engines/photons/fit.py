@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from pipeline.core import Advance
@@ -27,9 +28,12 @@ _SCALE_SPREAD = 0.1
 OF_LEAVES = ("transmission", "leaf_offset_mm", "tongue_mm")
 # The points' errors are far from independent: together they count as this many, each of 1%.
 _INDEPENDENT_POINTS, _USUAL_ERROR = 200, 0.01
-_ROUNDS, _TRIAL_STEP, _SETTLED = 4, 0.1, 0.05
+# In spreads. The doses are float32, so a slope needs a step far above the usual one.
+_TRIAL_STEP = 0.1
+_SETTLED, _MOST_STEPS, _CORRECTIONS = 0.01, 8, 2
 
 Values = NDArray[np.float64]
+DoseOf = Callable[[PhotonModel], NDArray[np.float32]]
 _Unknown = tuple[str, int | None]
 """A key, and the place of the energy that it is for; None for all."""
 
@@ -37,47 +41,52 @@ _Unknown = tuple[str, int | None]
 def fit_model(
     generic: PhotonModel,
     keys: Sequence[str],
-    dose_of: Callable[[PhotonModel], NDArray[np.float32]],
+    pencil_gy: DoseOf,
+    cone_gy: DoseOf | None,
     wanted_gy: NDArray[np.float32],
     highest_gy: float,
     advance: Advance,
 ) -> PhotonModel:
-    """By Gauss-Newton steps, in which points that the model cannot match count for less."""
-    first_gy = dose_of(generic)
-    high = wanted_gy >= np.median(wanted_gy)
-    factor = float(np.median(wanted_gy[high] / np.maximum(first_gy[high], 1e-9)))
+    """The model whose dose at some points is nearest to `wanted_gy`, with `keys` free.
+
+    With `cone_gy`, that is the dose which is fitted. It is too slow to take slopes from, so the
+    pencil beam stands in for it, times their ratio at each point, which is taken anew once.
+    """
+
+    def ratios_of(model: PhotonModel) -> NDArray | float:
+        if cone_gy is None:
+            return 1.0
+        floor_gy = np.float32(1e-6 * highest_gy)
+        return np.maximum(cone_gy(model), floor_gy) / np.maximum(pencil_gy(model), floor_gy)
+
+    passes = _CORRECTIONS if cone_gy and len(keys) > 1 else 1
+    advance(0, passes, "fitting the beam model")
+    ratios, high = ratios_of(generic), wanted_gy >= np.median(wanted_gy)
+    first_gy = np.maximum(ratios * pencil_gy(generic), 1e-9)
+    factor = float(np.median(wanted_gy[high] / first_gy[high]))
     start = replace(
         generic, energies=tuple(_changed(e, SCALE, e.gy_per_mu * factor) for e in generic.energies)
     )
-    places = range(len(start.energies))
     unknowns: list[_Unknown] = [
         (key, place)
         for key in keys
-        for place in (places if key in (SCALE, "tpr_20_10", "off_axis") else [None])
+        for place in (
+            range(len(start.energies)) if key in (SCALE, "tpr_20_10", "off_axis") else [None]
+        )
     ]
 
     def errors(steps: Values) -> Values:
-        return (dose_of(_moved(start, unknowns, steps)) - wanted_gy) / np.float64(
-            _USUAL_ERROR * highest_gy
-        )
+        """As shares of the highest dose."""
+        dose_gy = ratios * pencil_gy(_moved(start, unknowns, steps))
+        return (dose_gy - wanted_gy) / np.float64(highest_gy)
 
     steps = np.zeros(len(unknowns))
-    now = errors(steps)
-    for done in range(_ROUNDS):
-        advance(done, _ROUNDS, "fitting the beam model")
-        # Towards the generic values, which lie within every range.
-        trials = np.diag(np.where(steps > 0, -_TRIAL_STEP, _TRIAL_STEP))
-        slopes = np.array([(errors(steps + trial) - now) / trial.sum() for trial in trials])
-        move = _best_move(slopes, now, steps)
-        for share in (1, 0.3):
-            if _cost(then := errors(steps + share * move), steps + share * move) < _cost(
-                now, steps
-            ):
-                steps, now = steps + share * move, then
-                break
-        if now is not then or np.abs(move).max() < _SETTLED:
-            break
-    within = round(100 * float(np.mean(np.abs(now) * _USUAL_ERROR <= 0.03)), 1)
+    for done in range(passes):
+        if done:
+            advance(done, passes, "fitting the beam model")
+            ratios = ratios_of(_moved(start, unknowns, steps))
+        steps = _least_squares(errors, steps)
+    within = round(100 * float(np.mean(np.abs(errors(steps)) <= 0.03)), 1)
     return replace(_moved(start, unknowns, steps), fitted=tuple(keys), within_3_percent=within)
 
 
@@ -85,19 +94,30 @@ def all_keys(has_leaves: bool) -> list[str]:
     return [SCALE, *(key for key in _SPREADS if has_leaves or key not in OF_LEAVES)]
 
 
-def _cost(errors: Values, steps: Values) -> float:
-    return float(_INDEPENDENT_POINTS * np.mean(2 * np.sqrt(1 + errors**2) - 2) + steps @ steps)
+def _least_squares(errors: Callable[[Values], Values], first: Values) -> Values:
+    """The steps that make least the errors' cost, plus their own squares."""
+    count = len(errors(first))
+    weight = (_INDEPENDENT_POINTS / count) ** 0.5
 
+    def residuals(steps: Values) -> Values:
+        return np.append(errors(steps) * (weight / _USUAL_ERROR), steps)
 
-def _best_move(slopes: Values, errors: Values, steps: Values) -> Values:
-    """That which makes `_cost` least, if the errors are linear in it."""
-    move: NDArray[Any] = np.zeros(len(steps))
-    for _ in range(10):
-        weighted = slopes * (
-            _INDEPENDENT_POINTS / len(errors) / np.sqrt(1 + (errors + move @ slopes) ** 2)
-        )
-        move = -np.linalg.solve(weighted @ slopes.T + np.eye(len(steps)), weighted @ errors + steps)
-    return move
+    def slopes(steps: Values) -> Values:
+        # Towards the generic values, which lie within every range.
+        trials = np.where(steps > 0, -_TRIAL_STEP, _TRIAL_STEP)
+        return scipy.optimize.approx_fprime(steps, residuals, trials)
+
+    def loss(squares: Values) -> Values:
+        """SciPy's soft ℓ₁, so that a point which the model cannot match counts for less."""
+        grown = 1 + squares / weight**2 * (np.arange(len(squares)) < count)
+        root = np.sqrt(grown)
+        bend = np.where(np.arange(len(squares)) < count, -0.5 / (weight**2 * grown * root), 0)
+        return np.array([2 * squares / (1 + root), 1 / root, bend])
+
+    found = scipy.optimize.least_squares(
+        residuals, first, slopes, loss=loss, ftol=_SETTLED, max_nfev=_MOST_STEPS
+    )
+    return np.asarray(found.x)
 
 
 def _moved(start: PhotonModel, unknowns: Sequence[_Unknown], steps: Values) -> PhotonModel:

@@ -10,6 +10,7 @@ from functools import cache, lru_cache
 from importlib.resources import files
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 from scipy.special import erf
 
@@ -22,7 +23,7 @@ DEPTH_ROWS, DEEPEST_MM = 2048, 800.0
 # patient, and so shrinks in the isocentre plane as the distance grows.
 DISTANCE_COLUMNS, NEAREST, FARTHEST = 32, 0.6, 1.5
 
-_WIDTHS_MM = np.array([0, 1.0, 2.2, 4.5, 9, 18, 36, 72, 150])
+WIDTHS_MM = np.array([0, 1.0, 2.2, 4.5, 9, 18, 36, 72, 150])
 _WAVES_PER_MM = np.geomspace(0.003, 2.0, 48)
 _QUALITIES = np.linspace(0.62, 0.82, 41)
 _DEPTH_NODES = 129
@@ -30,7 +31,7 @@ _DEEPEST_FITTED_CM = 30.0
 # Scatter from the filter and the primary collimator, as seen in the isocentre plane.
 _HEAD_SCATTER_MM = 20.0
 _ELECTRON_MM, _ELECTRON_MM_PER_MV = 2.0, 0.5
-_ELECTRON_SHARES = np.array([0, 0, 0, 0, 0, 0, 0.5, 0.5, 0])
+ELECTRON_SHARES = np.array([0, 0, 0, 0, 0, 0, 0.5, 0.5, 0])
 _REFERENCE_HALF_MM = 50.0
 
 Values = NDArray[np.float64]
@@ -48,13 +49,24 @@ class Kernel:
 
 def kernel_of(model: EnergyModel) -> Kernel:
     mix, table = _factors(model.tpr_20_10, model.head_scatter, model.electrons, model.mv)
-    sigmas_mm = np.hypot(_WIDTHS_MM, model.source_sigma_mm)
+    sigmas_mm = np.hypot(WIDTHS_MM, model.source_sigma_mm)
     centres_mm = np.arange(-47.5, 50, 5)
     inside = np.diff(erf(np.linspace(-50, 50, 21) / (2**0.5 * sigmas_mm[:, None]))) / 2
     fluence = model.off_axis_at(np.hypot(centres_mm[:, None], centres_mm))
     shares = _shares(_quality(model.tpr_20_10), model.head_scatter, np.array(100.0), 1.0)
     reference = shares @ np.einsum("gy,yx,gx->g", inside, fluence, inside)
     return Kernel(sigmas_mm, mix * np.float32(model.gy_per_mu / reference), table)
+
+
+def electrons_left(mv: float, depth_mm: Values) -> Values:
+    """Electrons from the head and the air arrive spread wide, and stop in the build-up."""
+    return np.exp(-depth_mm / (_ELECTRON_MM + _ELECTRON_MM_PER_MV * mv))
+
+
+def head_shares(head_scatter: float) -> Values:
+    """Each Gaussian's share of the fluence that leaves the head. None is negative."""
+    wide = scipy.optimize.nnls(_gaussians().T, _head(1.0))[0]
+    return (1 - head_scatter) * np.eye(len(wide))[0] + head_scatter * wide / wide.sum()
 
 
 @lru_cache(maxsize=8)
@@ -64,12 +76,11 @@ def _factors(
     depths_mm = DEEPEST_MM * np.linspace(0, 1, _DEPTH_NODES) ** 2
     distances = np.linspace(NEAREST, FARTHEST, DISTANCE_COLUMNS)[:, None]
     shares = _shares(_quality(tpr_20_10), head_scatter, depths_mm, distances)
-    # Electrons from the head and the air arrive spread wide, and stop in the build-up.
-    stopping = np.exp(-depths_mm / (_ELECTRON_MM + _ELECTRON_MM_PER_MV * mv))
-    shares += electrons * shares.sum(axis=2).max() * stopping[:, None] * _ELECTRON_SHARES
+    stopping = electrons_left(mv, depths_mm)
+    shares += electrons * shares.sum(axis=2).max() * stopping[:, None] * ELECTRON_SHARES
     # The terms are those that best give the dose amid fields of every size.
-    amid = erf(np.geomspace(1.5, 300, 24)[:, None] / (2**0.5 * np.hypot(_WIDTHS_MM, 1.5))) ** 2
-    doses = shares.reshape(-1, len(_WIDTHS_MM)) @ amid.T
+    amid = erf(np.geomspace(1.5, 300, 24)[:, None] / (2**0.5 * np.hypot(WIDTHS_MM, 1.5))) ** 2
+    doses = shares.reshape(-1, len(WIDTHS_MM)) @ amid.T
     terms = np.linalg.eigh(doses.T @ doses)[1][:, -TERMS:]
     weights = doses @ terms
     mix = np.linalg.lstsq(weights, shares.reshape(len(doses), -1), rcond=None)[0].T
@@ -88,7 +99,7 @@ def _quality(tpr_20_10: float) -> float:
 
 @cache
 def _ratios() -> Values:
-    amid = erf(_REFERENCE_HALF_MM / (2**0.5 * np.hypot(_WIDTHS_MM, 1.5))) ** 2
+    amid = erf(_REFERENCE_HALF_MM / (2**0.5 * np.hypot(WIDTHS_MM, 1.5))) ** 2
     doses = np.array([_shares(q, 0, np.array([100.0, 200.0]), 1.0) @ amid for q in _QUALITIES])
     return doses[:, 1] / doses[:, 0]
 
@@ -102,11 +113,19 @@ def _shares(
         total[..., None] / np.sqrt(1 + (waves_per_cm / rate[..., None]) ** 2)
         for total, rate in _nyholm(quality, depth_mm / 10)
     )
-    head = 1 - head_scatter + head_scatter * (1 + (_HEAD_SCATTER_MM * _WAVES_PER_MM) ** 2) ** -1.0
     # Waves that the source's own size blurs away need no fit.
     care = np.exp(-0.5 * _WAVES_PER_MM**2)
-    gaussians = np.exp(-0.5 * np.outer(_WIDTHS_MM, _WAVES_PER_MM) ** 2)
-    return (transform * head * care) @ np.linalg.pinv(gaussians * care)
+    return (transform * _head(head_scatter) * care) @ np.linalg.pinv(_gaussians() * care)
+
+
+def _head(head_scatter: float) -> Values:
+    """The Fourier transform of the fluence's spread."""
+    return 1 - head_scatter + head_scatter * (1 + (_HEAD_SCATTER_MM * _WAVES_PER_MM) ** 2) ** -1.0
+
+
+def _gaussians() -> Values:
+    """Their Fourier transforms."""
+    return np.exp(-0.5 * np.outer(WIDTHS_MM, _WAVES_PER_MM) ** 2)
 
 
 def _nyholm(quality: float, depth_cm: Values) -> list[tuple[Values, Values]]:

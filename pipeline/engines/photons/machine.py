@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,21 +16,21 @@ from dicom_io import (
     read_photon_plan,
     read_plan_summary,
 )
-from pipeline.core import POSITIONS, CourseDose, Energy, Reading, energy_name
+from pipeline.core import ALGORITHMS, CONE, POSITIONS, CourseDose, Energy, Reading, energy_name
 from pipeline.engines.photons.apertures import Apertures
 from pipeline.engines.photons.delivery import Delivery, Tracers
+from pipeline.engines.photons.engine import Voxels
 from pipeline.engines.photons.fit import SCALE, all_keys, fit_model
 from pipeline.engines.photons.model import (
     PhotonModel,
-    generic_model,
     mlc_name,
 )
 from pipeline.engines.photons.model_file import read_photon_model
-from pipeline.engines.photons.tissue import LIGHT, Media, centres_mm
+from pipeline.engines.photons.tissue import LIGHT, Media
 from pipeline.structures import Anatomy
 
 _FIT_POINTS, _FEWEST_POINTS, _FIT_ABOVE = 10_000, 200, 0.1
-_GOOD_FIT_PERCENT = 90.0
+_GOOD_FIT_PERCENT, _AIR = 90.0, 0.1
 # Clinics calibrate 1 cGy per MU anywhere from the maximum to 100 mm deep.
 _USUAL_GY_PER_MU = 0.0055, 0.0125
 _WORDS = {
@@ -79,10 +80,17 @@ def mlc_of(beams: Sequence[PhotonBeam]) -> str:
 
 
 def given_model(
-    path: Path, energies: Collection[Energy], mlc: str | None, warn: Warn
+    path: Path, energies: Collection[Energy], mlc: str | None, algorithm: str | None, warn: Warn
 ) -> PhotonModel:
-    """As it is: nothing is fitted or rescaled."""
+    """As it is: nothing is fitted or rescaled. An `algorithm` comes before the model's own."""
     model = read_photon_model(path, warn)
+    if algorithm and algorithm != model.algorithm and model.fitted:
+        warn(
+            f"{path}: this beam model was fitted with the {ALGORITHMS[model.algorithm]}, and is "
+            f"used here with the {ALGORITHMS[algorithm]}. That can put the dose off by a percent "
+            "or two. Fit a model with the algorithm that it is to serve."
+        )
+    model = replace(model, algorithm=algorithm or model.algorithm)
     for energy in sorted(energies):
         if (own := (model.of(energy).mv, model.of(energy).flattened)) != energy:
             warn(
@@ -100,6 +108,7 @@ def given_model(
 
 
 def fitted_model(
+    generic: PhotonModel,
     beams: Sequence[Apertures],
     media: Media,
     tracers: Tracers,
@@ -107,15 +116,14 @@ def fitted_model(
     scale_only: bool,
     reading: Reading,
 ) -> PhotonModel:
-    stated = [each.beam for each in beams]
-    generic, source = (
-        generic_model((beam.energy for beam in stated), mlc_of(stated)),
-        str(dose.paths[0]),
-    )
+    """With the algorithm of the `generic` model, which it starts from."""
+    stated, source = [each.beam for each in beams], str(dose.paths[0])
     medium, highest_gy = next(iter(media.values())), float(dose.dose_gy.max())
     # Not at the skin, where a planning system's own voxels are part air.
     deep = minimum_filter(medium.on_grid(medium.inside, dose.grid), 3, mode="nearest")
-    deep &= medium.on_grid(medium.density, dose.grid) > LIGHT  # where a pencil beam is wrong anyway
+    # Nor where the algorithm is wrong anyway: the collapsed cone in air, a pencil beam in lung too.
+    by_cone = generic.algorithm == CONE
+    deep &= medium.on_grid(medium.density, dose.grid) > (_AIR if by_cone else LIGHT)
     voxels = np.flatnonzero(deep & (dose.dose_gy > _FIT_ABOVE * highest_gy)).astype(np.int32)
     if len(voxels) < _FEWEST_POINTS:
         raise InputError(
@@ -123,12 +131,12 @@ def fitted_model(
             "Give one with --beam-model, or use the generic one with --fit none."
         )
     voxels = np.sort(np.random.default_rng(0).permutation(voxels)[:_FIT_POINTS])
-    delivery = Delivery(
-        beams, tracers, centres_mm(voxels, dose.grid), reading.workers, repeated=True
-    )
+    points = Voxels(media, tracers, dose.grid, voxels)
+    pencil_gy = Delivery(beams, tracers, points.xyz_mm, reading.workers, repeated=True).dose_gy
+    cone_gy = partial(points.beams_gy, beams, workers=reading.workers) if by_cone else None
     keys = [SCALE] if scale_only else all_keys(any(beam.mlcs for beam in stated))
     wanted_gy = dose.dose_gy.reshape(-1)[voxels]
-    model = fit_model(generic, keys, delivery.dose_gy, wanted_gy, highest_gy, reading.advance)
+    model = fit_model(generic, keys, pencil_gy, cone_gy, wanted_gy, highest_gy, reading.advance)
     _warn_if_poor(model, source, reading.warn)
     if not medium.from_ct:
         reading.warn(

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.core import Energy, Limits
+from pipeline.core import CONE, Energy, Limits
 
 RANGES = {
     "mv": (3, 26),
@@ -55,6 +55,7 @@ class PhotonModel:
     within_3_percent: float | None = None
     """The percentage of that dose's points which the fit came within 3% of its maximum."""
     limits: Limits | None = None
+    algorithm: str = CONE
 
     def of(self, energy: Energy) -> EnergyModel:
         """The nearest that it has."""
@@ -91,7 +92,7 @@ def mlc_name(layers_mm: Sequence[NDArray[np.float64]]) -> str:
     return " and ".join(layers) or "none"
 
 
-def generic_model(energies: Iterable[Energy], mlc: str) -> PhotonModel:
+def generic_model(energies: Iterable[Energy], mlc: str, algorithm: str = CONE) -> PhotonModel:
     known, models = _generic(), []
     leaves = known["mlc"].get(mlc, known["other_mlc"])
     for mv, flattened in sorted(set(energies)):
@@ -111,7 +112,7 @@ def generic_model(energies: Iterable[Energy], mlc: str) -> PhotonModel:
                 **{key: value for key, value in leaves.items() if key in RANGES},
             )
         )
-    return PhotonModel("generic", mlc, tuple(models))
+    return PhotonModel("generic", mlc, tuple(models), algorithm=algorithm)
 
 
 @cache

@@ -10,9 +10,11 @@ import numpy as np
 
 from dicom_io import InputError, Warn
 from pipeline.core import (
+    PENCIL,
     Limits,
     energy_name,
     read_toml,
+    require_algorithm,
     require_between,
     toml_string,
     with_lower_keys,
@@ -92,7 +94,10 @@ def read_photon_model(path: Path, warn: Warn) -> PhotonModel:
                 f"its format is {version!r}, and this release reads {FORMAT}. Upgrade, or correct "
                 "it."
             )
-        _require_keys(table, {"mlc", "energies"}, {"name", "fitted", "within_3_percent", "limits"})
+        optional = {"name", "fitted", "within_3_percent", "limits", "algorithm"}
+        _require_keys(table, {"mlc", "energies"}, optional)
+        # Models from before there was a choice must give the dose that they gave then.
+        require_algorithm(algorithm := str(table.get("algorithm", PENCIL)).strip().lower())
         name, fitted = str(table.get("name", path.stem)), tuple(map(str, table.get("fitted", ())))
         energies = tuple(
             _energy(with_lower_keys(each), "gy_per_mu" in fitted, doubt)
@@ -104,7 +109,8 @@ def read_photon_model(path: Path, warn: Warn) -> PhotonModel:
         mlc, limits = str(table["mlc"]).strip().lower(), None
         if "limits" in table:
             limits = _limits(with_lower_keys(table["limits"]), mlc, doubt)
-        return PhotonModel(name, mlc, energies, fitted, table.get("within_3_percent"), limits)
+        within = table.get("within_3_percent")
+        return PhotonModel(name, mlc, energies, fitted, within, limits, algorithm)
     except (TypeError, AttributeError) as error:
         raise InputError(f"{path}: a list or table is of the wrong kind. Correct it.") from error
     except ValueError as error:

@@ -27,10 +27,14 @@ class Field:
     """The off-axis factor of each."""
     places: NDArray[np.uint16]
 
-    def add_dose(self, mu: NDArray, slots: NDArray[np.int32], into: NDArray[np.float32]) -> None:
+    def fluence(self, mu: NDArray) -> NDArray[np.float32]:
         fluence = np.zeros(self.plane.radii_mm.shape, np.float32)
         fluence.reshape(-1)[self.pixels] = mu * self.profile
-        gather(self.places, slots, self.spreader.maps(fluence), self.spreader.kernel.table, into)
+        return fluence
+
+    def add_dose(self, mu: NDArray, slots: NDArray[np.int32], into: NDArray[np.float32]) -> None:
+        maps = self.spreader.maps(self.fluence(mu))
+        gather(self.places, slots, maps, self.spreader.kernel.table, into)
 
     def gradient(self, slots: NDArray[np.int32], pull: NDArray[np.float32]) -> NDArray[np.float32]:
         maps = np.zeros(self.plane.map_shape, np.float32)

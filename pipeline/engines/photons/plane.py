@@ -14,7 +14,7 @@ STEP_MM = 2
 # mm is exact between them.
 _OUTER_STEPS_MM = (2, 2, 2, 3, 3, 4, 5, 6, 8, 10, 13, 17, 22, 30, 40, 55, 75, 110)
 # What reading between the samples adds to a Gaussian's variance, on average.
-_READING_MM2, _LEAST_SIGMA_MM = STEP_MM**2 / 6, 0.4
+READING_MM2, _LEAST_SIGMA_MM = STEP_MM**2 / 6, 0.4
 
 Values = NDArray[np.float64]
 
@@ -49,7 +49,7 @@ class Axis:
 
     def spreading(self, sigmas_mm: Values) -> NDArray[np.float32]:
         """For each Gaussian, what each sample gets of each pixel."""
-        sigmas_mm = np.sqrt(np.maximum(sigmas_mm**2 - _READING_MM2, _LEAST_SIGMA_MM**2))
+        sigmas_mm = np.sqrt(np.maximum(sigmas_mm**2 - READING_MM2, _LEAST_SIGMA_MM**2))
         apart = (self.edges_mm - self.samples_mm[:, None]) / (2**0.5 * sigmas_mm[:, None, None])
         shares = np.diff(erf(apart)) / 2
         shares[:, [0, -1]] = 0  # what lies beyond the samples reads these

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicom_io import InputError, PhotonBeam, read_plan_summary, require_memory
-from pipeline.core import CourseDose, EngineSettings, Reading, Recomputed, energy_name
-from pipeline.engines.photons.delivery import Delivery
+from pipeline.core import CONE, CourseDose, EngineSettings, Reading, Recomputed, energy_name
+from pipeline.engines.photons.engine import Engine, Voxels
 from pipeline.engines.photons.figures import delivery_facts
 from pipeline.engines.photons.limits import with_limits
 from pipeline.engines.photons.machine import (
@@ -22,7 +22,6 @@ from pipeline.engines.photons.model_file import model_text
 from pipeline.engines.photons.tissue import (
     LIMITS,
     dose_grid,
-    dosed_voxels,
     photon_media,
     warn_of_lung,
     warn_of_open_ends,
@@ -41,21 +40,24 @@ def recompute_photons(
     label, beams = read_beams(path, patient, warn)
     stated = [each.beam for each in beams]
     energies, mlc = {beam.energy for beam in stated}, mlc_of(stated)
-    model = given_model(settings.beam_model, energies, mlc, warn) if settings.beam_model else None
+    model = generic_model(energies, mlc, settings.algorithm or CONE)
+    if settings.beam_model:
+        model = given_model(settings.beam_model, energies, mlc, settings.algorithm, warn)
     media = photon_media(patient, settings, (beam.bolus_rois for beam in stated), warn)
     medium, tracers = (
         media[stated[0].bolus_rois],
         {key: Tracer(each) for key, each in media.items()},
     )
     targets = [each for each in case.structures if each.name in case.targets_gy]
-    warn_of_lung(patient, medium, targets or find_targets(patient.structures), warn)
+    warn_of_lung(
+        patient, medium, targets or find_targets(patient.structures), model.algorithm, warn
+    )
     warn_of_open_ends(medium, (each.direction for beam in beams for each in beam.stations), warn)
     fitted: list[str] = []
-    if model is None and own_dose is not None and fit != "none":
-        model = fitted_model(beams, media, tracers, own_dose, fit == "scale", reading)
+    if not settings.beam_model and own_dose is not None and fit != "none":
+        model = fitted_model(model, beams, media, tracers, own_dose, fit == "scale", reading)
         fitted = fitted_words(model)
-    elif model is None:
-        model = generic_model(energies, mlc)
+    elif not settings.beam_model:
         warn(
             "The beam model is generic, with 1 cGy per MU at the depth of the maximum. A machine's "
             "own calibration can differ from that by a quarter."
@@ -63,10 +65,8 @@ def recompute_photons(
     model = with_limits(model, mlc, stated, energies)
     grid = own_dose.grid if own_dose else dose_grid(patient, medium, settings)
     require_memory(path, (48 + 12 * reading.workers.count) * grid.voxel_count)
-    voxels, voxels_xyz_mm = dosed_voxels(media, grid)
-    dose_gy = np.zeros(grid.shape_zyx, np.float32)
-    delivery = Delivery(beams, tracers, voxels_xyz_mm, reading.workers)
-    dose_gy.reshape(-1)[voxels] = delivery.dose_gy(model, reading.advance)
+    engine = Engine(model, Voxels.dosed(media, tracers, grid))
+    dose_gy = engine.beams_gy(beams, reading.workers, reading.advance).reshape(grid.shape_zyx)
     if not any(
         medium.contains(_axis_mm(each.direction)).any()
         for beam in beams
@@ -79,7 +79,7 @@ def recompute_photons(
         raise InputError(f"{path}: no beam reaches the body. Check that it is this patient's plan.")
     facts = {
         "Plan": f"{label}: {describe_beams(stated)}",
-        "Dose model": " ".join([LIMITS, *medium.notes]),
+        "Dose model": " ".join([LIMITS[model.algorithm], *medium.notes]),
         "Beam model": _origin(
             settings, model.name, own_dose if fitted else None, bool(model.fitted)
         ),
@@ -91,7 +91,12 @@ def recompute_photons(
     dose = CourseDose(LABEL, grid, dose_gy, False, fractions=fractions, delivery=delivered)
     earlier = tuple(fitted_words(model)) if settings.beam_model else ()
     how = Recomputed(
-        label, stated[0].isocentre_xyz_mm, tuple(fitted), facts, fitted_earlier=earlier
+        label,
+        stated[0].isocentre_xyz_mm,
+        tuple(fitted),
+        facts,
+        fitted_earlier=earlier,
+        algorithm=engine.algorithm(lambda each, workers: each.beams_gy(beams, workers)),
     )
     return Recalculation(dose, how, model_text(model))
 

@@ -49,4 +49,4 @@ def as_matrix(beamlets: Influence, reading: Reading) -> Influence:
         f"This matrix lacks scatter under {_CUTOFF:g} of each pixel's peak. With open fields, its "
         f"highest dose is {1 - cut_gy / whole_gy:.1%} too low for that."
     )
-    return replace(beamlets, operator=matrix, notes=(*beamlets.notes, note))
+    return replace(beamlets, operator=matrix, algorithm=None, notes=(*beamlets.notes, note))

@@ -1,4 +1,4 @@
-"""The patient as photons see it, and where a pencil beam cannot be trusted in them."""
+"""The patient as photons see it, and where their dose cannot be trusted in them."""
 
 from collections.abc import Iterable, Sequence
 
@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter
 
 from dicom_io import Grid, Warn
-from pipeline.core import EngineSettings
+from pipeline.core import CONE, PENCIL, EngineSettings
 from pipeline.engines.medium import (
     Calibration,
     Medium,
@@ -18,10 +18,18 @@ from pipeline.engines.photons.tracing import Direction
 from pipeline.engines.tables import read_ct_curve
 from pipeline.structures import Anatomy, Structure, grid_over, occupancy
 
-LIMITS = (
-    "The dose comes from a photon pencil-beam model for research, which is commissioned for no "
-    "machine. It is too high in and beside lung and air, and least accurate in the first 10 mm."
-)
+LIMITS = {
+    CONE: "The dose comes from a photon collapsed-cone model for research, which is commissioned "
+    "for no machine. It is least accurate in the first 10 mm, and in and beside air and metal.",
+    PENCIL: "The dose comes from a photon pencil-beam model for research, which is commissioned "
+    "for no machine. It is too high in and beside lung and air, and least accurate in the first "
+    "10 mm.",
+}
+_IN_LUNG = {
+    CONE: "With no CT it is taken as water, so the dose there is wrong. Export the CT too, or give "
+    "the lung a density.",
+    PENCIL: "A pencil beam gives too high a dose there, by 10% or more in a small target in lung.",
+}
 _VOXEL_MM = 2.0
 # About as far as the electrons that a photon sets going carry their dose in lung.
 _BESIDE_MM, LIGHT, _LEAST_LIGHT_CC, _LEAST_LIGHT_SHARE = 8.0, 0.5, 1.0, 0.02
@@ -51,18 +59,17 @@ def dose_grid(patient: Anatomy, medium: Medium, settings: EngineSettings) -> Gri
     return grid_over(np.array([corners_mm.min(0), corners_mm.max(0)]), settings.voxel_xyz_mm)
 
 
-def dosed_voxels(media: Media, grid: Grid) -> tuple[NDArray[np.int32], NDArray[np.float32]]:
-    """The voxels that get a dose, and their x, y and z in mm as three rows."""
+def dosed_voxels(media: Media, grid: Grid) -> NDArray[np.int32]:
     wanted = np.any(
         [each.on_grid(each.inside | (each.density > LIGHT), grid) for each in media.values()],
         axis=0,
     )
     # One voxel more, or interpolation towards 0 Gy would starve the skin.
-    voxels = np.flatnonzero(maximum_filter(wanted, 3)).astype(np.int32)
-    return voxels, centres_mm(voxels, grid)
+    return np.flatnonzero(maximum_filter(wanted, 3)).astype(np.int32)
 
 
 def centres_mm(voxels: NDArray[np.int32], grid: Grid) -> NDArray[np.float32]:
+    """Their x, y and z, as three rows."""
     indices = np.unravel_index(voxels, grid.shape_zyx)[::-1]
     return np.array(
         [grid.centres_mm(axis).astype(np.float32)[at] for axis, at in enumerate(indices)]
@@ -70,9 +77,11 @@ def centres_mm(voxels: NDArray[np.int32], grid: Grid) -> NDArray[np.float32]:
 
 
 def warn_of_lung(
-    patient: Anatomy, medium: Medium, targets: Sequence[Structure], warn: Warn
+    patient: Anatomy, medium: Medium, targets: Sequence[Structure], algorithm: str, warn: Warn
 ) -> None:
-    """Without a CT, an ROI's name is all that tells of it."""
+    """If the dose does not allow for it. Without a CT, an ROI's name is all that tells of it."""
+    if algorithm == CONE and medium.from_ct:
+        return
     lungs = [s for s in patient.structures if "lung" in s.name.lower() and s.shape.slabs]
     for target in targets:
         box_mm = target.shape.bounds_xyz_mm + np.array([[-_BESIDE_MM], [_BESIDE_MM]])
@@ -83,13 +92,15 @@ def warn_of_lung(
         # Not the skin's own voxels, which are partly air.
         light = medium.on_grid(medium.density, grid) < LIGHT
         light &= ~maximum_filter(~medium.on_grid(medium.inside, grid), 5)
+        named = np.zeros_like(light)
         for lung in () if medium.from_ct else lungs:
-            light |= occupancy(lung.shape, grid) > 0.5
+            named |= occupancy(lung.shape, grid) > 0.5
+        light = named & ~light if algorithm == CONE else named | light
         light_cc = np.count_nonzero(near & light) * grid.voxel_cc
         if light_cc > max(_LEAST_LIGHT_CC, _LEAST_LIGHT_SHARE * target.volume_cc):
             warn(
-                f"{light_cc:.0f} cc of lung or air lie in or beside {target.name}. A pencil beam "
-                "gives too high a dose there, by 10% or more in a small target in lung."
+                f"{light_cc:.0f} cc of lung or air lie in or beside {target.name}. "
+                f"{_IN_LUNG[algorithm]}"
             )
 
 

@@ -76,6 +76,8 @@ def proton_beamlets(case: Case, settings: EngineSettings, reading: Reading) -> I
 
 
 def calibration(settings: EngineSettings, warn: Warn) -> Calibration:
+    if settings.algorithm:
+        warn("The algorithm is a choice for photons, and was not used.")
     if settings.density:
         warn("Densities are for photons, and were not used. Give protons a `stopping_power`.")
     curve = read_ct_curve(settings.ct_curve, warn)

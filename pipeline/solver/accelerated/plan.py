@@ -35,12 +35,13 @@ class Plan:
     @cached_property
     def doses_gy(self) -> tuple[NDArray[np.float32], ...]:
         """One for each scenario; to the last bit, as exported."""
-        machine = self.setting.problem.machine
-        return (machine.dose_gy(self.x, self.setting.workers),) if machine else self.modelled_gy
+        if full := self.setting.problem.full_calculation:
+            return (full(self.weights, self.setting.workers),)
+        return self.modelled_gy
 
     @cached_property
     def modelled_gy(self) -> tuple[NDArray[np.float32], ...]:
-        """A x. For a machine, it leaves out a little of what `doses_gy` has."""
+        """A x, which leaves out any background dose."""
         weights, workers = self.setting.controls.weights(self.x), self.setting.workers
         return tuple(full_dose(each, weights, workers) for each in self.setting.problem.operators)
 

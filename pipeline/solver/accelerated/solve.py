@@ -91,7 +91,7 @@ def _drafted(stage: Stage, setting: Setting, machine: Machine, monitor: Monitor)
     """A machine's first settings follow a rough plan of ideal fluence."""
 
     def draft(operator: DoseOperator, cost: Cost) -> Vector:
-        problem = replace(setting.problem, operator=operator, machine=None)
+        problem = replace(setting.problem, operator=operator, machine=None, full_calculation=None)
         plain = Setting(problem, setting.workers, cost)
         rough = replace(
             stage,

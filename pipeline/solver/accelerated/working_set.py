@@ -36,7 +36,7 @@ class WorkingSet:
         self._doses = [np.zeros(count, np.float32) for count in counts]
         self._worst = [np.zeros((2, count), np.float32) for count in counts]
         """For each scenario, the highest dose of late in each voxel, and minus the lowest."""
-        self._unmodelled: Doses | None = None
+        self._background: Doses | None = None
         self.chosen_at = self._x = state.plan.x
         self.gained, self.misled = 0.0, False
         """How far L has fallen since the last choice; and whether the choice before hid more."""
@@ -48,16 +48,16 @@ class WorkingSet:
         if x is not self._x:
             for rows, dose in zip(self.rows, self._doses, strict=True):
                 rows.dose(weights.astype(np.float32), dose)
-                if self._unmodelled is not None:
-                    dose[rows.rows] += self._unmodelled[rows.rows]
+                if self._background is not None:
+                    dose[rows.rows] += self._background[rows.rows]
             self._x = x
         return self._doses
 
     def correct(self, plan: Plan) -> None:
-        """What A x leaves out of a machine's dose changes slowly, so it is carried along."""
-        if self._setting.problem.machine:
+        """Take the background dose anew: what A x leaves out of the plan's. It changes slowly."""
+        if self._setting.problem.full_calculation:
             left_out_gy = plan.doses_gy[0] - plan.modelled_gy[0]
-            self._unmodelled = left_out_gy / np.float32(self._setting.unit_gy)
+            self._background = left_out_gy / np.float32(self._setting.unit_gy)
 
     def choose(self, state: State, levels: Mapping[str, float], afresh: bool = False) -> None:
         """From the full dose of the state's plan. `afresh` forgets the earlier doses.
@@ -69,7 +69,7 @@ class WorkingSet:
         modelled = [dose_gy * np.float32(1 / setting.unit_gy) for dose_gy in plan.modelled_gy]
         for scenario, operator in enumerate(setting.problem.operators):
             dose = modelled[scenario]
-            dose = dose if self._unmodelled is None else dose + self._unmodelled
+            dose = dose if self._background is None else dose + self._background
             into = self._doses[scenario], self._worst[scenario]
             _follow(operator.filled_rows, dose, math.inf if afresh else window / 3, *into)
         self._choose_points(state, levels, window)

@@ -1,44 +1,22 @@
 """Leaves on our own engine, which also calculates the plan as it will be written."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import binary_dilation
 
-from dicom_io import Grid, PhotonBeam
-from pipeline.core import ClinicPlan, MachinePlan, Reading, Workers
-from pipeline.engines.photons.apertures import Apertures
-from pipeline.engines.photons.delivery import Delivery, Tracers
+from pipeline.core import ClinicPlan, MachinePlan, PhotonAlgorithm, Reading, Workers
+from pipeline.engines.photons.engine import Engine
 from pipeline.engines.photons.figures import directions
 from pipeline.engines.photons.kernel import kernel_of
 from pipeline.engines.photons.leaves.fluence import Sweep
 from pipeline.engines.photons.leaves.linac import Linac
 from pipeline.engines.photons.leaves.sequence import Sector, sector_points
 from pipeline.engines.photons.leaves.track import Track, Values
-from pipeline.engines.photons.model import PhotonModel
 from pipeline.engines.photons.operator import Field, FluenceOperator
 from pipeline.engines.photons.plane import Axis, FluencePlane, Spreader
-
-
-@dataclass(frozen=True)
-class Engine:
-    """A beam model, and a patient's voxels."""
-
-    model: PhotonModel
-    tracers: Tracers
-    grid: Grid
-    voxels: NDArray[np.int32]
-    voxels_xyz_mm: NDArray[np.float32]
-
-    def dose_gy(self, beams: Sequence[PhotonBeam], workers: Workers) -> NDArray[np.float32]:
-        """In every voxel of the grid, just as `recompute` finds it."""
-        apertures = [Apertures(beam, beam.patient_position) for beam in beams]
-        dose_gy = np.zeros(self.grid.voxel_count, np.float32)
-        delivery = Delivery(apertures, self.tracers, self.voxels_xyz_mm, workers)
-        dose_gy[self.voxels] = delivery.dose_gy(self.model)
-        return dose_gy
 
 
 class CalculatedLinac(Linac):
@@ -63,10 +41,11 @@ class CalculatedLinac(Linac):
         self.operator = self._operator([field for own in self._fields for field in own])
 
     def _traced(self, sweep: Sweep, workers: Workers) -> list[Field]:
-        track, engine = sweep.track, self._engine
-        bare, tracer = self._bare(track, track.columns_mm), engine.tracers[track.beam.bolus_rois]
+        track, voxels = sweep.track, self._engine.voxels
+        bare, tracer = self._bare(track, track.columns_mm), voxels.tracers[track.beam.bolus_rois]
+        xyz_mm = voxels.xyz_mm
         places = workers.map(
-            lambda direction: tracer.places(direction, bare.plane, engine.voxels_xyz_mm),
+            lambda direction: tracer.places(direction, bare.plane, xyz_mm),
             directions(track.beam)[: sweep.shape[0]],
         )
         return [replace(bare, places=each) for each in places]
@@ -98,7 +77,12 @@ class CalculatedLinac(Linac):
         return self._operator(fields), sectors
 
     def _operator(self, fields: Sequence[Field]) -> FluenceOperator:
-        return FluenceOperator(fields, self._engine.voxels, self._engine.grid.voxel_count)
+        voxels = self._engine.voxels
+        return FluenceOperator(fields, voxels.numbers, voxels.grid.voxel_count)
+
+    def algorithm(self, weights: Values) -> PhotonAlgorithm:
+        beams = self.plan(weights).beams
+        return self._engine.algorithm(lambda engine, workers: engine.dose_gy(beams, workers))
 
     def _dose_gy(self, plan: MachinePlan, beams: Sequence[int], workers: Workers) -> NDArray:
         return self._engine.dose_gy([plan.beams[at] for at in beams], workers)

@@ -8,10 +8,11 @@ import numpy as np
 
 from dicom_io import InputError, PhotonBeam, Warn, read_plan_summary, require_memory
 from pipeline.core import ClinicPlan, CourseDose, EngineSettings, Limits, Reading
+from pipeline.engines.photons.engine import Engine
 from pipeline.engines.photons.fields import USUAL_MARGIN_MM
 from pipeline.engines.photons.figures import machine_plan
 from pipeline.engines.photons.leaves.angles import out_of_reach
-from pipeline.engines.photons.leaves.calculated import CalculatedLinac, Engine
+from pipeline.engines.photons.leaves.calculated import CalculatedLinac
 from pipeline.engines.photons.leaves.framing import is_modulated, tracks_of
 from pipeline.engines.photons.leaves.track import Track, Values
 from pipeline.engines.targets import some_points_in
@@ -74,15 +75,16 @@ def linac_for(
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     count = sum(track.shape[0] if track.is_arc else 1 for track, _ in tracks)
-    require_memory(source, 8 * len(engine.voxels) * count)
+    require_memory(source, 8 * len(engine.voxels.numbers) * count)
     clinic = None
     if settings.from_plan:
         summary = read_plan_summary(settings.from_plan, lambda _: None)
         label = summary.label or settings.from_plan.stem
         plan = machine_plan(label, stated, limits, tracks[0][1])
-        dose_gy = engine.dose_gy(stated, reading.workers).reshape(engine.grid.shape_zyx)
+        grid = engine.voxels.grid
+        dose_gy = engine.dose_gy(stated, reading.workers).reshape(grid.shape_zyx)
         note = f"This is the plan {label}, calculated as the new one is."
-        dose = CourseDose(f"{label} by our engine", engine.grid, dose_gy, False, (note,))
+        dose = CourseDose(f"{label} by our engine", grid, dose_gy, False, (note,))
         dose = replace(dose, delivery=plan.facts)
         clinic = ClinicPlan(plan, summary.uid, dose, _dose_ratio(case, dose))
     return CalculatedLinac(tracks, engine, prescribed_gy(case), clinic, reading)

@@ -47,11 +47,12 @@ def proved_bounds(
         return bool(contradiction([changed.get(goal, goal) for goal in goals], problem))
 
     proofs: list[Refutes] = [contradicts]
-    # A machine's dose is not linear in its settings. A curved mean is left out, which only relaxes.
+    # A curved mean is left out, which only relaxes.
     plain = [goal for goal in goals if not goal.curved]
     # The hulls of dose-volume sets seldom prove more than a contradiction does, and cost more.
     is_convex = not any(relaxed(goal, plan.setting.region(goal))[0] for goal in plain)
-    if not problem.machine and (is_convex or not contradicts({})):
+    # A certificate speaks of A x, so it says nothing of a dose that is calculated otherwise.
+    if not problem.full_calculation and (is_convex or not contradicts({})):
         proofs += [each.refutes for each in _certificates(plain, ends, trials, share)]
     proofs = [each for each in proofs if each({})]
     bounds = {}

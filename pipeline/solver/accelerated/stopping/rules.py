@@ -77,8 +77,8 @@ class Stopping:
         if self._stage.hulls:
             return False
         to_last_cap = advice is Advice.LOWER_CAP and state.cap == constants.MIDDLE_CAP
-        machine = state.plan.setting.problem.machine
-        drifted = machine and self.trend.rounds % PATIENCE == constants.ROUNDS
+        has_background = state.plan.setting.problem.full_calculation is not None
+        drifted = has_background and self.trend.rounds % PATIENCE == constants.ROUNDS
         # The last plan of all may be at the top of a swing, so some before it are scored too.
         ending = 0 < cycles_left < constants.ROUNDS * constants.CYCLES_PER_ROUND
         return bool(advice is Advice.SCORE or to_last_cap or drifted or ending)

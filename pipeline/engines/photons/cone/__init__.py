@@ -1,0 +1,1 @@
+"""The collapsed-cone calculation. docs/photons.md has its method."""

@@ -1,0 +1,106 @@
+"""The two grids that energy is carried on: a fine one for electrons, a coarse one for photons."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dicom_io import Grid, box_of, require_room
+from pipeline.engines.medium import Medium
+
+Array = NDArray[np.float32]
+_COARSEST_FINE_MM, _COARSE_MM = 4.0, 5.0
+# Round the wanted voxels. Electrons from further away need no fine lattice.
+_MARGIN_MM = 20.0
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    grid: Grid
+    density: Array
+    """The mean in each voxel."""
+    voxels: NDArray[np.int32]
+    """Those that hold matter, or whose dose is wanted."""
+
+
+def lattices(medium: Medium, grid: Grid, wanted: NDArray[np.int32]) -> tuple[Lattice, Lattice]:
+    """The fine one has a voxel on each of the `wanted` of `grid`. The coarse covers all matter."""
+    spacing_mm, origin_mm = np.array(grid.spacing_xyz_mm), np.array(grid.origin_xyz_mm)
+    indices = np.array(np.unravel_index(wanted, grid.shape_zyx)[::-1])
+    low_mm, high_mm = (origin_mm + spacing_mm * end for end in (indices.min(1), indices.max(1)))
+    matter_mm = medium.bounds_of(medium.density > 0)
+    near_mm = np.clip(matter_mm, low_mm - _MARGIN_MM, high_mm + _MARGIN_MM)
+
+    def over(box_mm: NDArray, step_mm: NDArray) -> tuple[Grid, Array]:
+        first = np.floor((np.minimum(box_mm[0], low_mm) - origin_mm) / step_mm + 1e-6)
+        last = np.ceil((np.maximum(box_mm[1], high_mm) - origin_mm) / step_mm - 1e-6)
+        nx, ny, nz = (last - first + 1).astype(int).tolist()
+        own = Grid(tuple(origin_mm + first * step_mm), tuple(step_mm), (nz, ny, nx))
+        require_room("the collapsed-cone dose", 16 * own.voxel_count)
+        return own, _means(medium, own)
+
+    fine, fine_density = over(near_mm, spacing_mm / np.ceil(spacing_mm / _COARSEST_FINE_MM - 1e-6))
+    coarse, density = over(matter_mm, np.full(3, _COARSE_MM))
+    used = fine_density.reshape(-1) > 0
+    used[voxels_on(fine, grid, wanted)] = True
+    return (
+        Lattice(fine, fine_density, np.flatnonzero(used).astype(np.int32)),
+        Lattice(coarse, density, np.flatnonzero(density).astype(np.int32)),
+    )
+
+
+def shares_beyond(coarse: Grid, fine: Grid, medium: Medium) -> Array | None:
+    """Of each coarse voxel, [z, y, x, 1], that is outside the fine grid; None if no matter is."""
+    box_mm, matter_mm = box_of(fine), medium.bounds_of(medium.density > 0)
+    if np.all(box_mm[0] <= matter_mm[0]) and np.all(box_mm[1] >= matter_mm[1]):
+        return None
+    # Where the matter ends first, the fine grid has it all.
+    low_mm = np.where(box_mm[0] <= matter_mm[0], -np.inf, box_mm[0])
+    high_mm = np.where(box_mm[1] >= matter_mm[1], np.inf, box_mm[1])
+    x, y, z = (
+        ((high_mm[axis] - coarse.centres_mm(axis)) / step_mm).clip(-0.5, 0.5)
+        - ((low_mm[axis] - coarse.centres_mm(axis)) / step_mm).clip(-0.5, 0.5)
+        for axis, step_mm in enumerate(coarse.spacing_xyz_mm)
+    )
+    return (1 - np.einsum("z,y,x->zyx", z, y, x)[..., None]).astype(np.float32)
+
+
+def voxels_on(fine: Grid, grid: Grid, voxels: NDArray[np.int32]) -> NDArray[np.intp]:
+    """The voxels of a fine lattice that lie on these of `grid`."""
+    indices = np.unravel_index(voxels, grid.shape_zyx)
+    found = [
+        np.rint(_places(fine, grid, 2 - at)).astype(np.intp)[each]
+        for at, each in enumerate(indices)
+    ]
+    return np.ravel_multi_index(found, fine.shape_zyx)
+
+
+def interpolated(values: Array, grid: Grid, onto: Grid) -> Array:
+    """Trilinearly."""
+    for axis in range(3):
+        count = grid.shape_zyx[2 - axis]
+        places = _places(grid, onto, axis).clip(0, count - 1)
+        values = _along(np.maximum(1 - np.abs(places[:, None] - np.arange(count)), 0), values, axis)
+    return values
+
+
+def _means(medium: Medium, grid: Grid) -> Array:
+    """Of the density, with air beyond the medium's grid."""
+    values = medium.density
+    for axis in range(3):
+        ratio = grid.spacing_xyz_mm[axis] / medium.grid.spacing_xyz_mm[axis]
+        apart = _places(medium.grid, grid, axis)[:, None] - np.arange(values.shape[2 - axis])
+        shared = np.minimum(apart + ratio / 2, 0.5) - np.maximum(apart - ratio / 2, -0.5)
+        values = _along(np.where(shared > 1e-6, shared / ratio, 0), values, axis)
+    return values
+
+
+def _places(grid: Grid, other: Grid, axis: int) -> NDArray[np.float64]:
+    """Of the other grid's centres, as indices of `grid`."""
+    return (other.centres_mm(axis) - grid.origin_xyz_mm[axis]) / grid.spacing_xyz_mm[axis]
+
+
+def _along(matrix: NDArray, values: Array, axis: int) -> Array:
+    """`matrix` times the values along x, y or z."""
+    found = np.tensordot(matrix.astype(np.float32), values, (1, 2 - axis))
+    return np.ascontiguousarray(np.moveaxis(found, 0, 2 - axis))
