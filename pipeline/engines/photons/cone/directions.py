@@ -14,7 +14,6 @@ DEGREE = 5
 HARMONICS = (DEGREE + 1) ** 2
 DEGREES = np.repeat(np.arange(DEGREE + 1), 2 * np.arange(DEGREE + 1) + 1)
 """Of each harmonic."""
-_CONES_ALONG_AN_EDGE = 4
 
 
 def harmonics(directions: Values, degree: int = DEGREE) -> Values:
@@ -27,12 +26,13 @@ def harmonics(directions: Values, degree: int = DEGREE) -> Values:
 
 
 @cache
-def cones() -> tuple[Values, Values]:
+def cones(along_edge: int) -> tuple[Values, Values]:
     """Each cone's axis, and its share of the sphere.
 
-    They divide a cube's faces in equal angles. None lies along the grid, where most beams do.
+    They divide each edge of a cube in `along_edge` equal angles. If that is even, no cone lies
+    along the grid, where most beams do and where it would keep too much energy in the field.
     """
-    steps = (np.arange(_CONES_ALONG_AN_EDGE) + 0.5) / _CONES_ALONG_AN_EDGE
+    steps = (np.arange(along_edge) + 0.5) / along_edge
     slopes = np.tan((steps - 0.5) * np.pi / 2)
     face = np.array([*product(slopes, slopes, (-1, 1))])
     axes = np.concatenate([np.roll(face, shift, axis=1) for shift in range(3)])

@@ -9,9 +9,9 @@ from dicom_io import Grid, box_of, require_room
 from pipeline.engines.medium import Medium
 
 Array = NDArray[np.float32]
-_COARSEST_FINE_MM, _COARSE_MM = 4.0, 5.0
+_COARSEST_FINE_MM, _COARSE_MM = 4.0, 6.0
 # Round the wanted voxels. Electrons from further away need no fine lattice.
-_MARGIN_MM = 20.0
+_MARGIN_MM = 35.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,11 +76,13 @@ def voxels_on(fine: Grid, grid: Grid, voxels: NDArray[np.int32]) -> NDArray[np.i
 
 
 def interpolated(values: Array, grid: Grid, onto: Grid) -> Array:
-    """Trilinearly."""
+    """By Catmull-Rom splines, as straight lines would flatten the peak in a narrow beam."""
     for axis in range(3):
         count = grid.shape_zyx[2 - axis]
-        places = _places(grid, onto, axis).clip(0, count - 1)
-        values = _along(np.maximum(1 - np.abs(places[:, None] - np.arange(count)), 0), values, axis)
+        x = np.abs(_places(grid, onto, axis).clip(0, count - 1)[:, None] - np.arange(count))
+        near, far = (1.5 * x - 2.5) * x**2 + 1, ((2.5 - 0.5 * x) * x - 4) * x + 2
+        weights = np.select([x < 1, x < 2], [near, far])
+        values = _along(weights / weights.sum(axis=1, keepdims=True), values, axis)
     return values
 
 

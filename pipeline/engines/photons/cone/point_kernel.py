@@ -15,7 +15,10 @@ from pipeline.engines.photons.cone.directions import DEGREE, DEGREES, cones, har
 from pipeline.engines.photons.cone.spectrum import REFERENCE_DEPTH_MM, Spectrum, Values, water
 
 # These ranges fit the scored kernels best from 4 to 25 MV.
-_ELECTRON_MM_PER_MEV, _PHOTON_MM = np.array([0.12, 0.75]), np.array([50.0, 320.0])
+_ELECTRON_MM_PER_MEV, _PHOTON_MM = np.array([0.12, 0.77]), np.array([60.0, 400.0])
+# Cones along a cube's edge. Photons travel far enough to show the gaps between them, so theirs are
+# more, and widen.
+_ELECTRON_CONES, _PHOTON_CONES, _PHOTON_WIDENING = 6, 8, 0.02
 # The kernels are noisy, and say little of some terms. Those then stay small.
 _RIDGE = 0.01
 
@@ -26,6 +29,10 @@ class Exponentials:
 
     ranges_mm: Values
     """In water."""
+    axes: Values
+    """Of the cones, a row each."""
+    widening: float
+    """The variance that a cone gains in each step, in voxels squared."""
     shares: NDArray[np.float32]
     """Of a voxel's TERMA, [cone, exponential, harmonic of the rays' direction]."""
 
@@ -36,7 +43,10 @@ class Exponentials:
 
 
 def point_kernel(spectrum: Spectrum) -> tuple[Exponentials, Exponentials]:
-    """Of electrons and of scattered photons, for the spectrum at the reference depth."""
+    """Of electrons and of scattered photons, by least squares on the scored kernels.
+
+    It is that of the spectrum at the reference depth. Only its two parts' sizes follow the depth.
+    """
     terma = spectrum.terma(REFERENCE_DEPTH_MM)
     wanted = np.tensordot(terma / terma.sum(), water().absorbed, 1)
     electron_mm = _ELECTRON_MM_PER_MEV * min(spectrum.highest_mev, 25)
@@ -50,10 +60,17 @@ def point_kernel(spectrum: Spectrum) -> tuple[Exponentials, Exponentials]:
         np.append(wanted * care, np.zeros(count)),
         rcond=None,
     )[0].reshape(len(ranges_mm), -1)
-    axes, solid_angles = cones()
+    of_electrons, of_photons = np.split(series, [len(electron_mm)])
+    return (
+        _collapsed(of_electrons, electron_mm, _ELECTRON_CONES, 0.0),
+        _collapsed(of_photons, _PHOTON_MM, _PHOTON_CONES, _PHOTON_WIDENING),
+    )
+
+
+def _collapsed(series: Values, ranges_mm: Values, along_edge: int, widening: float) -> Exponentials:
+    axes, solid_angles = cones(along_edge)
     shares = (solid_angles[:, None] * harmonics(axes))[:, None] * series[:, DEGREES]
-    electrons, photons = np.split(shares.astype(np.float32), [len(electron_mm)], axis=1)
-    return Exponentials(electron_mm, electrons), Exponentials(_PHOTON_MM, photons)
+    return Exponentials(ranges_mm, axes, widening, shares.astype(np.float32))
 
 
 def _absorbed(range_mm: float) -> Values:

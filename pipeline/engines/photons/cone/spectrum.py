@@ -12,10 +12,12 @@ Values = NDArray[np.float64]
 
 REFERENCE_DEPTH_MM = 100.0
 # The share of the highest energy at which the head lets 1/e through, by whether the beam is
-# flattened. With these, 6 and 10 MeV give the TPR20/10 of usual beams of 6 and 10 MV.
-_FILTRATION = {True: 0.11, False: 0.04}
+# flattened. With these, usual beams of 6 and 10 MV end near 6 and 10 MeV, as they should.
+_FILTRATION = {True: 0.15, False: 0.04}
 _HIGHEST_MEV = np.geomspace(3, 36, 32)
 _REFERENCE_HALF_SIDE_MM = 50.0
+# The cones keep one kernel at every depth, which takes this off the TPR20/10 of the scored ones.
+_QUALITY_LOST = 0.003
 
 
 @dataclass(frozen=True)
@@ -77,20 +79,27 @@ class Spectrum:
         """The part of `terma` that electrons carry to dose. Scattered photons take the rest."""
         return self.terma(depth_mm) * water().absorption_per_mm / water().attenuation_per_mm
 
-    def on_axis(self, depth_mm: float, half_side_mm: float) -> float:
-        """The dose in a parallel square beam. Both lengths are among those of `Water`."""
-        ahead_mm, tube = water().ahead_mm, water().half_sides_mm == half_side_mm
+    def carried(self, depth_mm: Values) -> Values:
+        """The sources of electrons and of scattered photons, each 1 at the reference depth.
+
+        The beam hardens, so the first falls more slowly than the TERMA. The second would fall
+        faster, but what hard photons scatter stays nearer to their path, which makes up for that.
+        """
+        depths_mm = np.append(depth_mm, REFERENCE_DEPTH_MM)
+        both = np.array([self.kerma(depths_mm), self.terma(depths_mm)]).sum(axis=2)
+        return both[:, :-1] / both[:, -1:]
+
+    def on_axis(self, depth_mm: float) -> Values:
+        """In a parallel beam of each `Water.half_sides_mm`. The depth is one of `ahead_mm`."""
+        ahead_mm = water().ahead_mm
         middles_mm = np.append(1.5 * ahead_mm[0], (ahead_mm[1:] + ahead_mm[:-1]) / 2)
-        shares = np.diff(water().absorbed[:, tube][:, 0], prepend=0).T
-        return float((shares * self.terma(depth_mm - middles_mm))[ahead_mm <= depth_mm].sum())
+        terma = self.terma(depth_mm - middles_mm) * (ahead_mm <= depth_mm)[:, None]
+        return np.einsum("ehs,se->h", np.diff(water().absorbed, prepend=0), terma)
 
 
 @cache
 def _qualities(flattened: bool) -> Values:
     """The TPR20/10 of each of `_HIGHEST_MEV`."""
     spectra = [Spectrum.up_to(each, flattened) for each in _HIGHEST_MEV]
-    deep, usual = (
-        np.array([each.on_axis(depth_mm, _REFERENCE_HALF_SIDE_MM) for each in spectra])
-        for depth_mm in (200.0, 100.0)
-    )
-    return deep / usual
+    ratios = np.array([each.on_axis(200.0) / each.on_axis(100.0) for each in spectra])
+    return ratios[:, water().half_sides_mm == _REFERENCE_HALF_SIDE_MM][:, 0] - _QUALITY_LOST

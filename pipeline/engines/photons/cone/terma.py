@@ -42,6 +42,9 @@ _TRANSPORT_BLUR = 1 / 12
 # The half-value layer on the axis over that at an angle in degrees, less 1, as a polynomial.
 # Tailor et al., Med. Phys. 25 (1998) 662. It holds for flattened beams, up to 15°.
 _SOFTER, _WIDEST_DEG = (-0.0000942, 0.00202, 0.00181, 0), 14.0
+# The pencil kernel was fitted to clinical beams, so it holds some wide scatter from their heads,
+# which kernels by Monte Carlo lack. This share of `head_scatter` gives wide fields that output.
+_WIDE_HEAD_SCATTER, _WIDE_MM = 0.25, 72
 # Under this share of a direction's highest fluence, electrons are absorbed where they start.
 _FAINT = 0.003
 _TILT, _BLOCK = 0.05, 2048
@@ -58,6 +61,7 @@ def head_kernel(model: EnergyModel, spectrum: Spectrum, fine_mm: float, coarse_m
         max(source_mm2, (_SHARPEST_EDGE * each) ** 2, READING_MM2) for each in (fine_mm, coarse_mm)
     ]
     shares = head_shares(model.head_scatter)
+    shares += _WIDE_HEAD_SCATTER * model.head_scatter * (WIDTHS_MM == _WIDE_MM)
     wide = coarse_mm / 2 < WIDTHS_MM
     mix = np.zeros((2 + wide.sum(), TERMS), _F)
     mix[0, FINE] = mix[1, COARSE] = shares[~wide].sum()
@@ -68,17 +72,11 @@ def head_kernel(model: EnergyModel, spectrum: Spectrum, fine_mm: float, coarse_m
 
 
 def _by_depth(model: EnergyModel, spectrum: Spectrum) -> Array:
-    """The beam hardens, so electrons take a growing part of its TERMA, and photons a lesser."""
     depths_mm = DEEPEST_MM * np.linspace(0, 1, DEPTH_ROWS) ** 2
-    terma, kerma = (each(depths_mm).sum(axis=1) for each in (spectrum.terma, spectrum.kerma))
-    usual, usual_kerma = (
-        each(REFERENCE_DEPTH_MM).sum() for each in (spectrum.terma, spectrum.kerma)
-    )
-    widest_mm = water().half_sides_mm[-1]
-    highest = max(spectrum.on_axis(each, widest_mm) for each in water().ahead_mm) / usual
+    highest = max(spectrum.on_axis(each)[-1] for each in water().ahead_mm)
+    highest /= spectrum.terma(REFERENCE_DEPTH_MM).sum()
     table = np.empty((DEPTH_ROWS, TERMS), _F)
-    table[:, ELECTRONS] = kerma / usual_kerma
-    table[:, PHOTONS] = (terma - kerma) / (usual - usual_kerma)
+    table[:, ELECTRONS], table[:, PHOTONS] = spectrum.carried(depths_mm)
     table[:, _HEAD] = model.electrons * highest * electrons_left(model.mv, depths_mm)
     # A softer ray falls faster. The model's off-axis profile is taken to be that at this depth.
     table[:, _SOFTENING] = np.log(table[:, ELECTRONS])
@@ -175,7 +173,8 @@ def _release(
             if sampling == FINE and table[row, _HEAD] > 1e-5:
                 electrons = _read(flat, at + np.uint64(_HEAD), right, down, u, v)
                 local[slot, 1] += electrons * spread * table[row, _HEAD]
-            softer = flat[at + np.uint64(_SOFTENING)] * table[row, _SOFTENING]
+            # A softer ray also gives more of its energy to scattered photons.
+            softer = flat[at + np.uint64(_SOFTENING)] * (table[row, _SOFTENING] + _F(carrier))
             amount = fluence * spread * table[row, np.uint64(carrier)]
             amount *= _F(1) + softer * (_F(1) + softer / _F(2))
             if fluence <= faint:

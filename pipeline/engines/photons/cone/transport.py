@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.core import Workers, fast_kernel
-from pipeline.engines.photons.cone.directions import HARMONICS, cones
+from pipeline.engines.photons.cone.directions import HARMONICS
 from pipeline.engines.photons.cone.point_kernel import Exponentials
 
 Array = NDArray[np.float32]
@@ -28,8 +28,7 @@ def transported(
     workers: Workers,
 ) -> Array:
     """The dose in each voxel. `terma` has a last axis for the harmonics of the rays' direction."""
-    axes, dose = cones()[0], np.zeros(density.shape, np.float32)
-    steps_zyx = (axes / spacing_xyz_mm)[:, ::-1]
+    dose, steps_zyx = np.zeros(density.shape, _F), (kernel.axes / spacing_xyz_mm)[:, ::-1]
     # A cone goes through the planes that it crosses soonest, so it moves under a voxel sideways.
     main = np.abs(steps_zyx).argmax(axis=1)
 
@@ -40,7 +39,9 @@ def transported(
         shifts = np.delete(steps_zyx[own], axis, axis=1) * lengths_mm[:, None]
         depths = np.divide.outer(lengths_mm, kernel.ranges_mm)
         sources, matter = (np.moveaxis(each, axis, 0)[::sign] for each in (terma, density))
-        found = _sweep(sources, matter, shifts, depths, kernel.shares[own])
+        found = _sweep(
+            sources, matter, _stencils(shifts, kernel.widening), depths, kernel.shares[own]
+        )
         return np.moveaxis(found[::sign], 0, axis)
 
     for each in workers.map(swept, product(range(3), (1, -1))):
@@ -48,20 +49,27 @@ def transported(
     return dose
 
 
-def _sweep(terma: Array, density: Array, shifts: NDArray, depths: NDArray, shares: Array) -> Array:
+def _stencils(shifts: NDArray, widening: float) -> Array:
+    """What a voxel takes from the three nearest of the last plane, along each of its two axes.
+
+    Linear interpolation would blur the field's edge at every step. This adds only `widening`.
+    """
+    squares = np.minimum(shifts**2 + widening, 1)
+    return np.stack([(squares + shifts) / 2, 1 - squares, (squares - shifts) / 2], -1).astype(_F)
+
+
+def _sweep(terma: Array, density: Array, stencils: Array, depths: NDArray, shares: Array) -> Array:
     """For cones that go along the first axis.
 
-    From plane to plane each moves by its `shifts`, in voxels along the other two axes, and through
-    water of `depths` times each exponential's range.
+    From plane to plane each moves sideways by its `stencils`, and through water of `depths` times
+    each exponential's range.
     """
     count, rows, columns = density.shape
     inner, padded = (slice(1, -1),) * 2, (rows + 2, columns + 2)
     own_terma, own_density = np.zeros((*padded, HARMONICS), _F), np.zeros(padded, _F)
     shares = shares.reshape(-1, HARMONICS)
     flux, sources = np.zeros((2, len(shares), own_density.size), _F)
-    # Quadratic interpolation, as linear would blur the field's edge a little more at every step.
-    stencils = np.stack([shifts * (shifts + 1) / 2, 1 - shifts**2, shifts * (shifts - 1) / 2], -1)
-    stencils = stencils.repeat(depths.shape[1], axis=0).astype(_F)
+    stencils = stencils.repeat(depths.shape[1], axis=0)
     depths, dose = depths.astype(_F).ravel(), np.zeros((count, *padded), _F)
     for at in range(count):
         own_terma[inner], own_density[inner] = terma[at], density[at]
