@@ -19,7 +19,7 @@ import numpy as np
 import pydicom
 
 from benchmarks.common import print_table, timed_solve
-from pipeline.core import Influence, Progress, Solution, Workers
+from pipeline.core import PENCIL, Influence, Progress, Solution, Workers
 from pipeline.solver import Problem, pose
 from pipeline.structures import rasterize
 from pipeline.workflows.beamlets import find_beamlets
@@ -105,6 +105,7 @@ def problems(
                 prescription=stated | ({"beams": tables} if tables else {}),
                 beamlets=None if tables else EXAMPLE / "beamlets",
                 delivery=delivery,
+                algorithm=PENCIL if tables else None,  # only its dose can be proved about
             )
             inputs = read_plan_inputs(request, (), workers, progress.warn)
             influence = influence or find_beamlets(request, inputs, workers, progress)

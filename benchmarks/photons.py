@@ -24,7 +24,7 @@ from pipeline.engines.photons.kernel import kernel_of
 from pipeline.engines.photons.lookup import gather, scatter
 from pipeline.engines.photons.machine import read_beams
 from pipeline.engines.photons.model import generic_model
-from pipeline.engines.photons.tissue import dosed_voxels, photon_media
+from pipeline.engines.photons.tissue import centres_mm, dosed_voxels, photon_media
 from pipeline.engines.photons.tracing import Tracer
 from pipeline.structures import read_anatomy
 
@@ -39,9 +39,8 @@ def hot_loops(folder: Path) -> None:
     patient = read_anatomy(folder, find_dicom(folder, (), print), print)
     beam = read_beams(patient.inventory.plans[0].path, patient, print)[1][0]
     media = photon_media(patient, EngineSettings(), [None], print)
-    voxels, xyz_mm = dosed_voxels(
-        media, read_dose_file(patient.inventory.doses[0].path, print).grid
-    )
+    grid = read_dose_file(patient.inventory.doses[0].path, print).grid
+    xyz_mm = centres_mm(voxels := dosed_voxels(media, grid), grid)
     tracer, direction = Tracer(media[None]), beam.stations[len(beam.stations) // 3].direction
     places, slots = (
         tracer.places(direction, beam.plane, xyz_mm),

@@ -107,10 +107,11 @@ def test_a_pencil_beam_plan_in_lung_is_warned_of_with_the_cones_figure(lung):
 
 def test_goals_that_conflict_in_lung_are_judged_on_the_cones_and_claim_no_proof(lung):
     """A proof from the pencil beam's matrix would say nothing of the cones' dose."""
-    goals = GOALS + 'Cord = [{ goal = "Dmax <= 0.5 Gy", priority = 2 }]\n'
+    goals = GOALS.replace('["D95% >= 50 Gy"', '[{ goal = "D95% >= 50 Gy", priority = 1 }')
+    goals += 'Cord = ["Dmax <= 0.5 Gy"]\n'
     (lung / "prescription.toml").write_text(goals + FIELDS + COARSE, encoding="utf-8")
     result = pipeline.plan(lung, delivery="fluence")
-    assert [each.met for each in result.goals] == [True, True, False]
+    assert result.goals[0].met and not result.goals[2].met and result.conflicts
     assert all(each.bound is None for group in result.conflicts for each in group)
 
 
