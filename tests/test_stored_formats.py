@@ -152,7 +152,8 @@ def test_the_photon_beam_model():
         0.2,
     )
     assert (ten.transmission, ten.off_axis_at(50)) == (0.013, pytest.approx(0.815))
-    assert tomllib.loads(model_text(model)) == tomllib.loads(path.read_text(encoding="utf-8"))
+    stored = tomllib.loads(path.read_text(encoding="utf-8"))
+    assert tomllib.loads(model_text(model)) == stored | {"algorithm": "pencil"}
 
 
 def test_a_prescription_with_a_protocol_and_two_levels():

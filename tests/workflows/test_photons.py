@@ -158,7 +158,7 @@ def test_listed_beams_give_a_plan_and_the_same_dose_as_a_matrix(cube, tmp_path):
     (cube / "prescription.toml").write_text(
         f'{COARSE}mlc = "hd120"\n{GOALS}{beams}', encoding="utf-8"
     )
-    result = pipeline.plan(cube, delivery="fluence")
+    result = pipeline.plan(cube, delivery="fluence", algorithm="pencil")
     assert result.status == "met" and model_in(cube / "results")["mlc"] == "hd120"
     assert run("beamlets", cube) == 0
     stored = pipeline.read_beamlets(cube / "beamlets")

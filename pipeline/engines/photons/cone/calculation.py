@@ -40,8 +40,6 @@ from pipeline.engines.photons.tracing import Direction, Tracer
 
 Array = NDArray[np.float32]
 _DIRECTIONS_A_THREAD = 3
-# Beyond the last voxel whose electrons are followed, they are followed this much further.
-_REACH_MM = 30.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,8 +97,7 @@ class ConeGrid:
         if self._beyond is not None:
             dose += _carried(far[0].values * self._beyond, coarse, electrons, workers)
         dose = interpolated(dose, coarse.grid, fine.grid)
-        if box := _reached(near):
-            dose[box] += _carried(near.values, fine, electrons, workers, box)
+        dose += _carried(near.values, fine, electrons, workers)
         dose.reshape(-1)[fine.voxels] += near.faint * electrons.total + near.from_head
         return dose.reshape(-1)[self._wanted]
 
@@ -138,25 +135,8 @@ class ConeGrid:
             advance(first + len(batch))
 
 
-def _carried(
-    terma: Array,
-    lattice: Lattice,
-    kernel: Exponentials,
-    workers: Workers,
-    box: tuple[slice, ...] = (),
-) -> Array:
-    spacing_mm = lattice.grid.spacing_xyz_mm
-    return transported(terma[box], lattice.density[box], spacing_mm, kernel, workers)
-
-
-def _reached(terma: Terma) -> tuple[slice, ...]:
-    """The box that the electrons stay within; empty if there are none."""
-    released, box = terma.values[..., 0] > 0, []
-    for axis, others in enumerate(((1, 2), (0, 2), (0, 1))) if released.any() else ():
-        first, last = np.flatnonzero(released.any(axis=others))[[0, -1]]
-        margin = int(_REACH_MM / terma.lattice.grid.spacing_xyz_mm[2 - axis])
-        box.append(slice(max(first - margin, 0), last + margin + 1))
-    return tuple(box)
+def _carried(terma: Array, lattice: Lattice, kernel: Exponentials, workers: Workers) -> Array:
+    return transported(terma, lattice.density, lattice.grid.spacing_xyz_mm, kernel, workers)
 
 
 @lru_cache(maxsize=8)
