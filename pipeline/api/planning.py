@@ -48,6 +48,7 @@ def plan(
     callback: Callback | None = None,
     weights: ArrayLike | None = None,
     algorithm: str | None = None,
+    sheet: str | None = None,
 ) -> Result:
     """Do what `python -m pipeline patient_dir` does, without printing.
 
@@ -64,6 +65,7 @@ def plan(
         from_plan=_path(from_plan),
         beam_model=_path(beam_model),
         algorithm=algorithm,
+        sheet=sheet,
         delivery=delivery,
         structures=_path(structures),
         ct_series_uid=ct_series_uid,

@@ -93,6 +93,11 @@ class Result:
     _saved: SavedPlan | None = field(default=None, repr=False, compare=False)
 
     @property
+    def score(self) -> float | None:
+        """The points that it gets; None if no goal has any."""
+        return score[0] if (score := self._shown.plans[0].score) else None
+
+    @property
     def dose(self) -> Dose:
         """`dose_gy` with its grid, for the stages that take a dose."""
         if self.grid is None:

@@ -68,6 +68,7 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     inspect = command("inspect", "list what a patient folder holds and lacks", "inspect patient")
     _add_patient(inspect)
     inspect.add_argument("--prescription", type=Path, metavar="FILE", help="show how this is read")
+    _add_sheet(inspect)
 
     summary, example = (
         "calculate beamlets from the CT, as a matrix",
@@ -119,6 +120,10 @@ def _add_patient(parser: argparse.ArgumentParser, count: str | None = None) -> N
     add("--ct-series", metavar="UID", help="default: the one that the structure set cites")
 
 
+def _add_sheet(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--sheet", metavar="NAME", help="of a workbook that has several with goals")
+
+
 def _add_report_options(
     parser: argparse.ArgumentParser,
     out: str = "PATIENT_DIR/results",
@@ -128,6 +133,7 @@ def _add_report_options(
 ) -> None:
     add = parser.add_argument
     add("--prescription", type=Path, metavar="FILE", help="default: PATIENT_DIR/prescription.toml")
+    _add_sheet(parser)
     add("--out", type=_folder, metavar="DIR", help=f"default: {out}")
     if scaling:
         add(

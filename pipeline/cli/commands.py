@@ -94,7 +94,7 @@ def cohort(arguments: Namespace, progress: Progress) -> int:
 
 
 def inspect(arguments: Namespace, progress: Progress) -> int:
-    chosen = arguments.structures, arguments.ct_series, arguments.prescription
+    chosen = arguments.structures, arguments.ct_series, arguments.prescription, arguments.sheet
     print(describe(arguments.patient_dir, progress, *chosen))
     return DONE
 
@@ -193,7 +193,7 @@ def _matter(arguments: Namespace) -> dict[str, Any]:
 
 
 def _report_options(arguments: Namespace) -> dict[str, Any]:
-    same = ("prescription", "structures", "equal_coverage", "anonymous", "threads", "out")
+    same = ("prescription", "sheet", "structures", "equal_coverage", "anonymous", "threads", "out")
     return {
         "references": tuple(arguments.reference or ()),
         "ct_series_uid": arguments.ct_series,

@@ -12,7 +12,8 @@ from pipeline.core.csv_files import write_csv
 from pipeline.core.dose import CourseDose, DeliveryFacts, PhotonAlgorithm, Recomputed
 from pipeline.core.expression import Expression, operand_texts, parse_expression
 from pipeline.core.frame import POSITIONS, BeamFrame, as_positioned
-from pipeline.core.goal import Goal, Index, Metric, Rank, Scale
+from pipeline.core.goal import Goal, Metric, Rank, Scale
+from pipeline.core.index import Formula, Index
 from pipeline.core.influence import (
     NOMINAL,
     PARTICLES_PER_WEIGHT,

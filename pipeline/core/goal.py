@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Any, assert_never
 
-Rank = tuple[bool, float, bool]
+from pipeline.core.index import Formula, Index
+
+Rank = tuple[bool, bool, float, bool]
 
 
 class Metric(Enum):
@@ -14,6 +16,7 @@ class Metric(Enum):
     MIN = "Dmin"
     MAX = "Dmax"
     MEAN = "Dmean"
+    """Or any other one function of the whole dose, such as a gEUD or an index's formula."""
 
 
 @dataclass(frozen=True)
@@ -45,16 +48,6 @@ class Scale:
     @property
     def _divisor(self) -> float:
         return 1 + 2 / self.alpha_beta_gy if self.name == "EQD2" else 1.0
-
-
-@dataclass(frozen=True)
-class Index:
-    """CI, R50% or D2cm. It is asked of a target, and measured round it."""
-
-    name: str
-    target: str
-    target_cc: float = 1.0
-    """1 until the patient is known."""
 
 
 @dataclass(frozen=True)
@@ -94,6 +87,11 @@ class Goal:
     """For a goal of one level: whether it counts as a second level, or as a first."""
     second: bool = False
     """Whether it is another goal's `acceptable`."""
+    points: float | None = None
+    """What a scorecard gives for meeting it."""
+    steps: tuple[tuple[float, float], ...] = ()
+    """Shares of the way from the `acceptable` limit to its own, each with its points. By default,
+    there are none at the start, and they rise evenly."""
 
     def __str__(self) -> str:
         return f"{self.subject}: {self.text}{' (acceptable)' * self.second}"
@@ -105,9 +103,36 @@ class Goal:
 
     @property
     def rank(self) -> Rank:
-        """The lowest comes first. All that is needed to be acceptable ranks above the rest."""
+        """The lowest comes first. All that is needed to be acceptable ranks above the rest.
+
+        Goals with points come last, and all together.
+        """
+        if self.points is not None:
+            return True, False, math.inf, False
         wished = self.acceptable is not None or self.mandatory is False
-        return wished, self.priority or math.inf, not (wished or self.second or self.mandatory)
+        return (
+            False,
+            wished,
+            self.priority or math.inf,
+            not (wished or self.second or self.mandatory),
+        )
+
+    @property
+    def scores(self) -> list[tuple[float, float]]:
+        """Limits with their points, from the worst to its own. Points are linear between them."""
+        worst = self.acceptable.limit if self.acceptable else self.limit
+        steps = self.steps or ([(0.0, 0.0)] if self.acceptable else [])
+        between = [(worst + way * (self.limit - worst), points) for way, points in steps]
+        return [*between, (self.limit, self.points or 0.0)]
+
+    @property
+    def least_points(self) -> float:
+        return self.steps[0][1] if self.steps else 0.0
+
+    @property
+    def formula(self) -> Formula | None:
+        """With one, `dose_gy` is no dose of the plan's: it only stands for the index's limit."""
+        return self.index.formula if self.index else None
 
     @property
     def on_volume(self) -> bool:
@@ -119,19 +144,20 @@ class Goal:
 
         Proofs leave such a goal out, and the published solver refuses it.
         """
-        return self.metric is Metric.MEAN and (self.exponent != 1 or self.scale is not None)
+        plain = self.exponent == 1 and self.scale is None and self.formula is None
+        return self.metric is Metric.MEAN and not plain
 
     @property
     def unit(self) -> str:
         """The unit of the limit and of the achieved value."""
-        if self.on_volume:
+        if self.on_volume or self.formula:
             return "" if self.index else self.volume_unit
         return f"Gy {self.scale}" if self.scale else "Gy"
 
     @property
     def at_most(self) -> bool:
         """Whether the achieved value must stay at or below the limit."""
-        return self.upper != (self.cold and self.on_volume)
+        return self.upper != ((self.cold and self.on_volume) or self.formula is Formula.PADDICK)
 
     @property
     def limit(self) -> float:
@@ -140,12 +166,16 @@ class Goal:
 
     def shown(self, plain: float) -> float:
         """In `unit`, from a dose or volume."""
+        if self.index and self.formula:
+            return self.index.value_of(plain)
         if self.on_volume:
             return plain / self.index.target_cc if self.index else plain
         return float(self.scale.of(plain)) if self.scale else plain
 
     def with_limit(self, limit: float) -> "Goal":
         """The text stays as it is."""
+        if self.index and self.formula:
+            return replace(self, dose_gy=self.index.as_dose_gy(limit))
         if self.on_volume:
             return replace(self, volume=limit * self.index.target_cc if self.index else limit)
         return replace(self, dose_gy=self.scale.physical_gy(limit) if self.scale else limit)

@@ -67,6 +67,8 @@ class Prescription:
     """Another file that holds goals of it."""
     ceiling: Ceiling | None = None
     """As stated; None for the default."""
+    shortened: tuple[str, ...] = ()
+    """The names that may be only the start of an ROI's name, as a competition's sheet has them."""
 
     @property
     def structure_names(self) -> list[str]:

@@ -8,13 +8,14 @@ from numpy.typing import NDArray
 
 from dicom_io import Grid, Warn
 from pipeline.core import NOMINAL, CourseDose, Workers
+from pipeline.evaluation.dvh import CumulativeDvh
 from pipeline.evaluation.findings import PlanPair
 from pipeline.evaluation.gamma import gamma_index
 from pipeline.evaluation.indices import find_indices
 from pipeline.evaluation.measure import dvh_of
 from pipeline.evaluation.score import ScenarioScore, ScoredPlan, uncovered_warning, worst_case
 from pipeline.evaluation.verdict import judge
-from pipeline.structures import Case, ContourRegion, box_round, find_body, rasterize
+from pipeline.structures import Case, ContourRegion, Structure, box_round, find_body, rasterize
 
 _GAMMA_CRITERIA = ((3.0, 3.0), (2.0, 2.0))
 _STRICT_CRITERIA = 1.0, 1.0  # for two calculations of one plan
@@ -45,9 +46,9 @@ class Assessor:
         curves = self.workers.map(lambda region: dvh_of(region, dose_gy), regions.values())
         dvhs = dict(zip(regions, curves, strict=True))
         goals = [goal.in_fractions(fractions) for goal in self.case.prescription.goals]
-        return ScenarioScore(
-            name, dvhs, tuple(judge(g, dvhs[named[g.structure].name]) for g in goals)
-        )
+        own = ([dvhs[named[each].name] for each in (g.structure, g.subject)] for g in goals)
+        verdicts = (judge(goal, *curves) for goal, curves in zip(goals, own, strict=True))
+        return ScenarioScore(name, dvhs, tuple(verdicts))
 
     def score(
         self, dose: CourseDose, others: Sequence[ScenarioScore] = (), robust: bool = False
@@ -72,10 +73,25 @@ class Assessor:
             **vars(dose),
             dvhs=dvhs,
             verdicts=tuple(verdicts),
-            indices=find_indices(dvhs, self.case.targets_gy, inside, inside_name),
+            indices=find_indices(
+                dvhs, self.case.targets_gy, self._spills(dose, dvhs), inside, inside_name
+            ),
             scenarios=scenarios,
             robust=robust,
         )
+
+    def _spills(
+        self, dose: CourseDose, dvhs: Mapping[str, CumulativeDvh]
+    ) -> dict[str, CumulativeDvh]:
+        """By the target's name. `dvhs` has those that a goal names."""
+
+        def curve(spill: Structure) -> CumulativeDvh:
+            if spill in self.case.structures:
+                return dvhs[spill.name]
+            return dvh_of(ContourRegion(spill.shape, dose.grid), dose.dose_gy)
+
+        spills = self.case.spills
+        return dict(zip(spills, self.workers.map(curve, spills.values()), strict=True))
 
     def matched(
         self, dose: CourseDose, model: CourseDose, fraction: float = _COVERAGE

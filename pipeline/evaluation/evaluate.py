@@ -204,7 +204,9 @@ def _given_plan(beamlets: Influence, new: CourseDose, assessor: Assessor) -> lis
 
 def _warn_of_odd_dose(plan: ScoredPlan, assessor: Assessor) -> None:
     highest_gy, full_gy = plan.dose_gy.max(), max(assessor.case.targets_gy.values(), default=0)
-    allowed_gy = (v.goal.dose_gy for v in plan.verdicts if v.goal.upper and not v.goal.on_volume)
+    allowed_gy = (
+        v.goal.dose_gy for v in plan.verdicts if v.goal.upper and v.goal.unit.startswith("Gy")
+    )
     if highest_gy == 0 and all(verdict.goal.upper for verdict in plan.verdicts):
         assessor.warn(
             "This plan gives no dose at all, because no goal asks for any. "

@@ -40,6 +40,14 @@ class ScoredPlan(CourseDose):
         return {verdict.goal: verdict for verdict in (*self.verdicts, *seconds)}
 
     @property
+    def score(self) -> tuple[float, float] | None:
+        """Its points, and those that there are to get; None if no goal has any."""
+        scored = [
+            (v.points or 0.0, v.goal.points) for v in self.verdicts if v.goal.points is not None
+        ]
+        return (sum(own for own, _ in scored), sum(of for _, of in scored)) if scored else None
+
+    @property
     def status(self) -> str:
         if not self.verdicts:
             return "no goals"

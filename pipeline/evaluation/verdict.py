@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from pipeline.core import Goal, Metric
 from pipeline.evaluation.dvh import CumulativeDvh
+from pipeline.evaluation.indices import index_value
 from pipeline.evaluation.means import general_mean_gy
 
 # Doses are float32, so a figure that is exactly on its limit can be off in the seventh digit.
@@ -37,14 +40,29 @@ class Verdict:
         return self.margin >= -rounding * self.goal.limit
 
     @property
+    def points(self) -> float | None:
+        """Those that it scores; None if the goal has none to give."""
+        if self.goal.points is None or self.met:
+            return self.goal.points
+        if not self.goal.acceptable:
+            return 0.0
+        sign = -1 if self.goal.at_most else 1
+        limits, points = np.transpose(self.goal.scores)
+        return float(np.interp(sign * self.achieved, sign * limits, points))
+
+    @property
     def state(self) -> str:
         """One of "met", "acceptable" and "missed"."""
         acceptable = self.second.met if self.second else self.goal.mandatory is False
         return "met" if self.met else "acceptable" if acceptable else "missed"
 
 
-def judge(goal: Goal, dvh: CumulativeDvh) -> Verdict:
-    if goal.curved:
+def judge(goal: Goal, dvh: CumulativeDvh, target: CumulativeDvh | None = None) -> Verdict:
+    """`dvh` is that of the goal's structure. An index with a formula also needs its `target`'s."""
+    if goal.index and goal.formula:
+        assert target is not None
+        reached_gy = goal.index.as_dose_gy(index_value(goal.index, target, dvh))
+    elif goal.curved:
         reached_gy = general_mean_gy(goal, *dvh.pieces())[0]
     elif goal.metric is Metric.MEAN:
         reached_gy = dvh.mean_gy
@@ -59,7 +77,7 @@ def judge(goal: Goal, dvh: CumulativeDvh) -> Verdict:
         if goal.volume_unit == "%":
             achieved = achieved / dvh.volume_cc * 100
     spare_gy = (goal.dose_gy - reached_gy) * (1 if goal.upper else -1)
-    second = judge(goal.acceptable, dvh) if goal.acceptable else None
+    second = judge(goal.acceptable, dvh, target) if goal.acceptable else None
     return Verdict(goal, goal.shown(achieved), spare_gy, second)
 
 

@@ -95,6 +95,8 @@ def _offending(
     plan: ScoredPlan, goal: Goal, structure: Structure, trace: _Trace
 ) -> tuple[Contour, ...]:
     reaching_is_enough = not goal.upper or goal.metric is Metric.VOLUME_AT_DOSE
+    if goal.formula:  # no one isodose decides it, so it gets a marker
+        return ()
     level_gy = goal.dose_gy * (_JUST_UNDER if reaching_is_enough else 1)
     contours = []
     for slab, z_mm in zip(structure.shape.slabs, _own_planes_mm(structure), strict=True):

@@ -104,6 +104,7 @@ def _plan(plan: ScoredPlan) -> dict[str, Any]:
             _goal(verdict) | _worst_case(plan, place) for place, verdict in enumerate(plan.verdicts)
         ],
         "structures": {name: statistics(dvh) for name, dvh in plan.dvhs.items()},
+        **({"score": {"points": plan.score[0], "of": plan.score[1]}} if plan.score else {}),
         "indices": asdict(plan.indices),
         "stored": plan.stored,
         "rbe_weighted": plan.effective,
@@ -150,6 +151,7 @@ def _worst_case(plan: ScoredPlan, place: int) -> dict[str, Any]:
 
 
 def _goal(verdict: Verdict) -> dict[str, Any]:
+    has_points = verdict.points is not None and not verdict.goal.second
     return {
         "structure": verdict.goal.subject,
         "goal": verdict.goal.text,
@@ -158,6 +160,7 @@ def _goal(verdict: Verdict) -> dict[str, Any]:
         "margin": verdict.margin,
         "unit": verdict.goal.unit,
         "met": verdict.met,
+        **({"points": verdict.points, "of": verdict.goal.points} if has_points else {}),
         **({"acceptable": verdict.second.met} if verdict.second else {}),
         **({"acceptable_limit": verdict.second.goal.limit} if verdict.second else {}),
         **({"second_level": True} if verdict.goal.second else {}),

@@ -29,12 +29,27 @@ def write_tables(findings: Findings, folder: Path) -> None:
             "plan reference dose_percent distance_mm cutoff_percent pass_percent uncovered_percent",
             _gammas,
         ),
+        "points": ("plan number structure goal points of", _points),
         "gains": ("structure metric unit before after", _gains),
     }
     (folder / "tables").mkdir(exist_ok=True)
     for name, (header, rows_of) in tables.items():
         if rows := list(rows_of(findings)):
             write_csv(folder / "tables" / f"{name}.csv", header.split(), rows)
+
+
+def _points(findings: Findings) -> Rows:
+    for plan in findings.plans:
+        for number, each in enumerate(plan.verdicts, 1):
+            if each.points is not None:
+                yield (
+                    plan.label,
+                    number,
+                    each.goal.subject,
+                    each.goal.text,
+                    each.points,
+                    each.goal.points,
+                )
 
 
 def _goals(findings: Findings) -> Rows:

@@ -14,6 +14,7 @@ from pipeline.prescription.beams import engine_settings
 from pipeline.prescription.ceiling import parse_ceiling
 from pipeline.prescription.full_doses import FullDoses
 from pipeline.prescription.marks import unmarked
+from pipeline.prescription.parts import read_parts
 from pipeline.prescription.spelling import is_weighted
 from pipeline.prescription.tables import subtable, whole_number, with_known_keys
 from pipeline.prescription.unstated import HOW_TO_STATE, mixed_units, with_units
@@ -85,6 +86,7 @@ def prescription_from(document: Mapping[str, Any], source: str) -> Prescription:
             weighted=any(map(is_weighted, typed)),
             notes=(*(f"{source}: {mark}" for mark in marks), *doubts, *mixed_units(texts, units)),
             optional=_optional(document, entries),
+            shortened=tuple({n: 0 for n, each in as_typed if getattr(each, "shortened", False)}),
             rbe=document.get("rbe"),
             engine=engine_settings(document, Path(source).parent),
             paper_parameters={
@@ -134,7 +136,7 @@ def _stated_gy(
     if isinstance(text := document.get("prescribed"), str):
         dose_gy = parse_dose_gy(text)
         goals = (g for name, entry in entries for g in _goals(name, entry, dose_gy, fractions))
-        return {goal.structure: dose_gy for goal in goals if not goal.upper or goal.index}
+        return {goal.structure: dose_gy for goal in goals if not goal.upper or _needs_dose(goal)}
     doses_gy = {}
     for name, text in subtable(document, "prescribed").items():
         try:
@@ -142,6 +144,10 @@ def _stated_gy(
         except ValueError as error:
             raise ValueError(f"the prescribed dose of {name}: {error}") from error
     return doses_gy
+
+
+def _needs_dose(goal: Goal) -> bool:
+    return goal.index is not None and (goal.relative or goal.index.name == "D2cm")
 
 
 def _implied_gy(entries: Entries, fractions: int | None) -> dict[str, float]:
@@ -180,7 +186,7 @@ def _goals(
         if table and all(isinstance(value, list | Mapping) for value in table.values()):
             raise ValueError("an ROI name with a dot in it needs quotes. Put them round the name.")
         table = with_known_keys(
-            table, ("goal", "priority", "robust", "beta", "acceptable", "mandatory")
+            table, ("goal", "priority", "robust", "beta", "acceptable", "mandatory", "points")
         )
         if not isinstance(text := table.get("goal"), str):
             raise ValueError(f'{entry!r} is not a goal. Write one like "D95% >= 57 Gy".')
@@ -199,10 +205,26 @@ def _goals(
             robust=table.get("robust", True),
             beta=_beta(table.get("beta")),
             mandatory=table.get("mandatory"),
+            points=_points(table, text),
+            steps=getattr(entry, "steps", ()),
         )
     except ValueError as error:
         row = f"{entry.place}: " if hasattr(entry, "place") else ""
         raise type(error)(f"{row}{structure}: {error}") from error
+
+
+def _points(table: Mapping[str, Any], text: str) -> float | None:
+    if (points := table.get("points")) is None:
+        return None
+    require_between("points", points, 0, 100_000)
+    if table.get("priority") is not None:
+        raise ValueError(
+            f'"{text}" has both points and a priority. Keep one: goals without points come first, '
+            "and the rest are weighed by their points."
+        )
+    if len(read_parts(text).limits) > 1:
+        raise ValueError(f'"{text}" is a range, which makes two goals. Give each its own points.')
+    return float(points)
 
 
 def _beta(value: object) -> float | None:

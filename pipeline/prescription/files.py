@@ -1,6 +1,7 @@
 """Prescription files, recognised by content."""
 
 import re
+import zipfile
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -20,48 +21,58 @@ from pipeline.core import (
 )
 from pipeline.prescription.document import prescription_from
 from pipeline.prescription.eclipse import template_document
+from pipeline.prescription.scorecard import scorecard_document
 from pipeline.prescription.sheets import Rows, find_header, sheet_document, turned, workbook_sheets
 from pipeline.prescription.tables import subtable
 
 PRESCRIPTION = "prescription.toml"
 _MOST_BYTES = 10_000_000
-_SUFFIXES = (".toml", ".csv", ".xlsx", ".xml")
+_SUFFIXES = (".toml", ".csv", ".xlsx", ".xml", ".json")
 
 
 def usual_prescription(folder: Path) -> Path:
-    """prescription.toml, .csv, .xlsx or .xml, whichever is there; the first if none is."""
+    """prescription.toml, .csv, .xlsx, .xml or .json, whichever is there; the first if none is."""
     paths = [folder / f"prescription{suffix}" for suffix in _SUFFIXES]
     found = [path for path in paths if file_exists(path) or path.exists()]
     if found[1:]:
         with suppress(InputError):
             included = _protocol(_read(paths[0], []), paths[0])
             found = [path for path in found if path != included]
-    found = [path for path in found if path.suffix != ".xml"] or found
+    found = [path for path in found if path.suffix not in (".xml", ".json")] or found
     if len(found) > 1:
         names = " and ".join(path.name for path in found)
         raise InputError(f"{folder}: it has both {names}. Choose one with --prescription.")
     return (found or paths)[0]
 
 
-def read_prescription(path: Path) -> Prescription:
+def read_prescription(path: Path, sheet: str | None = None) -> Prescription:
+    """`sheet` chooses among a workbook's sheets, and comes before the prescription's own choice."""
     notes: list[str] = []
     if not file_exists(path) and not path.exists():
         raise InputError(
             f"{path}: cannot read the prescription (there is no such file). "
             "`inspect` prints one to start from."
         )
-    document = _read(path, notes)
+    document = _read(path, notes, sheet)
+    stated = [document.pop(key) for key in [*document] if key.lower() == "sheet"]
+    chosen = sheet or next(map(str, stated), None)
     if protocol := _protocol(document, path):
-        document = _merged(document, _read(protocol, notes), path, protocol)
+        document = _merged(document, _read(protocol, notes, chosen), path, protocol)
+    if chosen is not None and not zipfile.is_zipfile(protocol or path):
+        raise InputError(
+            f'{protocol or path}: this is no workbook, so it has no sheet "{chosen}". Leave that '
+            "out, or name a workbook as the `protocol`."
+        )
     prescription = prescription_from(document, str(path))
     notes = [*dict.fromkeys(notes), *prescription.notes]
     return replace(prescription, notes=tuple(notes), protocol=protocol)
 
 
-def _read(path: Path, notes: list[str]) -> dict[str, Any]:
+def _read(path: Path, notes: list[str], sheet: str | None = None) -> dict[str, Any]:
     try:
         raw = read_bytes(path, _MOST_BYTES)
-        return _document(raw, path.suffix.lower(), lambda note: notes.append(f"{path}: {note}"))
+        suffix = path.suffix.lower()
+        return _document(raw, suffix, sheet, lambda note: notes.append(f"{path}: {note}"))
     except ValueError as error:
         raise InputError(f"{path}: {error}") from error
 
@@ -104,14 +115,18 @@ def _listed(value: object) -> list[Any]:
     return list(value) if isinstance(value, list) else [] if value is None else [value]
 
 
-def _document(raw: bytes, suffix: str, warn: Warn) -> dict[str, Any]:
+def _document(raw: bytes, suffix: str, sheet: str | None, warn: Warn) -> dict[str, Any]:
     if raw.startswith(b"PK"):
-        return sheet_document(workbook_sheets(raw, _with_goals, warn), warn)
+        return sheet_document(workbook_sheets(raw, _with_goals, warn, sheet), warn)
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("this is an old or protected Excel file. Save it as plain xlsx or CSV.")
     text = decode(raw, warn)
     if re.match(r"\s*<(\?xml|!--|DoseObjectives|Protocol|ObjectiveTemplate)", text):
         return template_document(text, warn)
+    if re.match(r'\s*\{\s*["}]', text) or (
+        suffix == ".json" and re.match(r"\s*(\{|\[\s*\{)", text)
+    ):
+        return scorecard_document(text, warn)
     looks_like_toml = re.search(r"(?im)^\s*(\[\s*goals\s*\]|protocol\s*=\s*[\"'“])", text)
     if not looks_like_toml:
         readings = list(csv_readings(text))

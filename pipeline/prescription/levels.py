@@ -71,8 +71,10 @@ def _with_side(parts: Parts, limit: Limit, terms: list[Limit]) -> Limit:
     if limit.side:
         return limit
     gaps = [_in_unit(term, limit) - limit.value for term in terms]
-    if parts.head.index or parts.head.summary in ("max", "min"):
-        return replace(limit, side=">" if parts.head.summary == "min" else "<")
+    either_way = parts.head.index == "ci" and parts.head.level
+    if (parts.head.index and not either_way) or parts.head.summary in ("max", "min"):
+        rises = parts.head.summary == "min" or parts.head.index == "paddick"
+        return replace(limit, side=">" if rises else "<")
     if any(gaps) and (min(gaps) >= 0 or max(gaps) <= 0):
         return replace(limit, side="<" if max(gaps) > 0 else ">")
     lines = (parts.line(replace(limit, side=side)) for side in "<>")

@@ -10,9 +10,10 @@ EXAMPLES = '"D95% >= 57 Gy", "D0.03cc <= 54 Gy", "V30Gy <= 20%" or "Dmean <= 25 
 LOST_SIGN = 'has a "?", which is what ≤ and ≥ become in a file that is not saved as UTF-8'
 _LONGEST = 200
 _HEAD = re.compile(
-    rf"(?:d?(?P<summary>min|max|mean|median)(?:imum)?(?:dose)?|(?P<index>ci|r50%|d2cm)"
+    rf"(?:d?(?P<summary>min|max|mean|median)(?:imum)?(?:dose)?"
+    rf"|(?P<index>r50%|d2cm|paddick|[cgh]i)(?:(?<=[cgh]i)(?P<level>{NUMBER})(?P<level_unit>c?gy|%))?"
     rf"|geud\((?P<exponent>-?{NUMBER})\)|(?P<kind>dc|cv|d|v)(?P<at>{NUMBER})(?P<at_unit>{UNIT})?)"
-    rf"(?:[\[(](?P<asked>{UNIT})[\])])?:?"
+    rf"(?:[\[(](?P<asked>{UNIT})[\])]|\[\])?:?"
 )
 # A file that is not Unicode has "?" for both ≤ and ≥, so that counts as no sign.
 _BOUND = re.compile(rf"(?:([<>])=?|\?)?({NUMBER})({UNIT})?")
@@ -21,6 +22,7 @@ _BAND = re.compile(
     rf"({NUMBER})({UNIT})?"
 )
 _NAMES = {"gy": "Gy", "cgy": "cGy", "ci": "CI", "r50%": "R50%", "d2cm": "D2cm"}
+_NAMES |= {"paddick": "Paddick", "gi": "GI", "hi": "HI"}
 
 
 @dataclass(frozen=True)
@@ -35,17 +37,20 @@ class MetricHead:
     at_unit: str | None
     asked: str | None
     """The unit in brackets."""
+    level: str | None
+    level_unit: str | None
+    """The dose that an index states, as in CI50Gy."""
 
     def __str__(self) -> str:
         if self.kind:
             return f"{self.kind.upper()}{self.at}{unit_name(self.at_unit or '')}"
         if self.index:
-            return _NAMES[self.index]
+            return f"{_NAMES[self.index]}{self.level or ''}{unit_name(self.level_unit or '')}"
         return f"D{self.summary}" if self.summary else f"gEUD({self.exponent})"
 
     @property
     def is_ratio(self) -> bool:
-        return self.index in ("ci", "r50%")
+        return self.index not in (None, "d2cm")
 
 
 @dataclass(frozen=True)
@@ -165,7 +170,7 @@ def _remedy(short: str) -> str:
     if re.search(r"\dgy\d", short):
         return 'A number after Gy can mean either scale: write "Gy EQD2(3)" or "Gy BED(3)".'
     if re.search("conform|paddick|^gi|gradient", short):
-        return 'Only RTOG\'s indices can be planned for: write "CI <= 1.2" or "R50% <= 4.5".'
+        return 'Write an index like "Paddick >= 0.85", "GI <= 3.5" or "CI <= 1.2".'
     if "eud" in short:
         return 'Give the exponent, as in "gEUD(8) <= 55 Gy".'
     return f"Write it like {EXAMPLES}."

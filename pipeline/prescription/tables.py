@@ -11,6 +11,10 @@ class PlacedGoal(dict[str, Any]):
     """A goal's table, which remembers its place in the file for messages."""
 
     place: str
+    steps: tuple[tuple[float, float], ...] = ()
+    """As `Goal.steps`, from a scorecard that has several."""
+    shortened = False
+    """Whether its structure's name may be only the start of an ROI's."""
 
 
 def subtable(document: Mapping[str, Any], key: str) -> Mapping[str, Any]:

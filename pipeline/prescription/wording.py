@@ -5,7 +5,7 @@ import re
 from dataclasses import replace
 from typing import Any
 
-from pipeline.core import Goal, Index, Metric, Scale
+from pipeline.core import Formula, Goal, Index, Metric, Scale
 from pipeline.prescription.levels import levels_of
 from pipeline.prescription.parts import EXAMPLES, Limit, Parts, read_parts
 from pipeline.prescription.spelling import NUMBER, is_weighted, split_scale, tidy
@@ -13,6 +13,13 @@ from pipeline.prescription.spelling import NUMBER, is_weighted, split_scale, tid
 _DOSE = re.compile(rf"({NUMBER})(c?gy)")
 _SUMMARIES = {"min": Metric.MIN, "max": Metric.MAX, "mean": Metric.MEAN}
 _INDEX_PERCENTS = {"ci": 100.0, "r50%": 50.0}
+_FORMULAS = {"paddick": Formula.PADDICK, "gi": Formula.GRADIENT, "hi": Formula.HOMOGENEITY}
+# A usual limit for each formula, and the range of those that make sense.
+_USUAL = {
+    Formula.PADDICK: (">= 0.85", 0.0, 1.0),
+    Formula.GRADIENT: ("<= 3.5", 1.0, 50.0),
+    Formula.HOMOGENEITY: ("<= 0.1", 0.0, 1.0),
+}
 _STEEPEST, _FLATTEST = 100, 0.01
 
 Quantity = tuple[float, str]
@@ -58,7 +65,7 @@ def parse_goals(
     for first, second in levels_of(parts, acceptable):
         goal = goal_at(first, typed=len(parts.limits) == 1)
         if second and math.isfinite(second.value):
-            level = replace(goal_at(second, typed=False), second=True, mandatory=None)
+            level = replace(goal_at(second, typed=False), second=True, mandatory=None, steps=())
             goal = replace(goal, acceptable=level, mandatory=None)
         elif acceptable:
             goal = replace(goal, mandatory=second is None)
@@ -88,6 +95,12 @@ def _goal(
     per_hundred_gy = {"cgy": 1.0, "%": prescribed_gy}.get(dose[1])
     dose_gy = dose[0] * per_hundred_gy / 100 if per_hundred_gy else dose[0]
     scale = _scale(parts, dose[1], fractions)
+    if formula := _formula(parts, limit):
+        if scale or not dose_gy:
+            parts.refuse("needs a plain dose above 0", f"{head} {_USUAL[formula][0]}")
+        index = Index(str(head), structure, 1.0, formula, dose_gy, stated=bool(head.level))
+        limit_gy, relative = index.as_dose_gy(limit.value), dose[1] == "%"
+        return Goal(structure, text, metric, True, limit_gy, relative=relative, index=index)
     return Goal(
         structure,
         text,
@@ -107,12 +120,21 @@ def _goal(
 def _measure(parts: Parts, limit: Limit) -> tuple[Metric, Quantity, Quantity]:
     """The metric, its dose and its volume."""
     head, asked = parts.head, (limit.value, limit.unit)
+    level = (float(head.level), head.level_unit or "") if head.level else None
+    if formula := _formula(parts, limit):
+        usual, low, high = _USUAL[formula]
+        if limit.unit or limit.side != usual[0] or not low <= limit.value <= high:
+            cause = f"needs the sign {usual[:2]} and a plain number from {low:g} to {high:g}"
+            parts.refuse(cause, f"{head} {usual}")
+        return Metric.MEAN, level or (100.0, "%"), (0.0, "%")
     if head.index and (limit.side == ">" or (head.is_ratio and limit.unit)):
         usual = "60%" if head.index == "d2cm" else "1.2" if head.index == "ci" else "4.5"
         line = parts.line(parts.limits[1]) if parts.limits[1:] else f"{head} <= {usual}"
-        parts.refuse("is no upper limit on an index as RTOG 0915 defines it", line)
+        others = [f"Paddick {limit}"] * (head.index == "ci" and limit.value <= 1 and not limit.unit)
+        parts.refuse("is no upper limit on an index as RTOG 0915 defines it", line, *others)
     if head.is_ratio:
-        return Metric.VOLUME_AT_DOSE, (_INDEX_PERCENTS[head.index or ""], "%"), (limit.value, "cc")
+        level = level or (_INDEX_PERCENTS[head.index or ""], "%")
+        return Metric.VOLUME_AT_DOSE, level, (limit.value, "cc")
     if head.summary == "median":
         return Metric.DOSE_AT_VOLUME, asked, (50.0, "%")
     if not head.kind:
@@ -122,6 +144,13 @@ def _measure(parts: Parts, limit: Limit) -> tuple[Metric, Quantity, Quantity]:
     if "d" in head.kind:
         return Metric.DOSE_AT_VOLUME, asked, at
     return Metric.VOLUME_AT_DOSE, at, asked
+
+
+def _formula(parts: Parts, limit: Limit) -> Formula | None:
+    """As plan competitions have it, a CI with a dose and a lower limit is Paddick's."""
+    if parts.head.index == "ci" and parts.head.level and limit.side == ">":
+        return Formula.PADDICK
+    return _FORMULAS.get(parts.head.index or "")
 
 
 def _scale(parts: Parts, dose_unit: str, fractions: int | None) -> Scale | None:
@@ -184,7 +213,10 @@ def echo_goal(goal: Goal) -> str:
     """As typed and, if that does not show its plain dose, also as it was read."""
     if goal.scale and not goal.curved:
         return f"{goal.text} ({goal.dose_gy:.4g} Gy in {goal.scale.fractions} fractions)"
-    if goal.index and goal.on_volume:
+    if goal.index and goal.formula:
+        shows_dose = goal.formula is not Formula.HOMOGENEITY and goal.relative
+        return f"{goal.text} (at {goal.index.level_gy:.4g} Gy)" if shows_dose else goal.text
+    if goal.index and goal.on_volume and goal.converted:
         return f"{goal.text} (at {goal.dose_gy:.4g} Gy)"
     return f"{goal.text} ({word_goal(goal)})" if goal.converted else goal.text
 

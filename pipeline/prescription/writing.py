@@ -32,6 +32,8 @@ def prescription_text(prescription: Prescription, comment: str) -> str:
 
 def _entry(goal: Goal) -> str:
     extras = [f"priority = {goal.priority}"] if goal.priority else []
+    if goal.points is not None:
+        extras.append(f"points = {goal.points:g}")
     if not goal.robust:
         extras.append("robust = false")
     if goal.beta is not None:

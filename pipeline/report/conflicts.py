@@ -38,7 +38,7 @@ def rule_lines(solution: Solution | None, plan: ScoredPlan) -> list[str]:
     if solution is None or all(verdict.met for verdict in plan.verdicts):
         return []
     lines = []
-    if not solution.explained:
+    if not solution.explained and any(not v.met and v.points is None for v in plan.verdicts):
         lines.append("No conflicts were looked for. Plan without --no-explain to find them.")
     if solution.ceiling_gy is not None:
         ceiling = f"{solution.ceiling_gy:.4g} {dose_unit(plan)}"

@@ -146,6 +146,8 @@ def _mark_goal(
     labels_pt: list[NDArray[np.float64]],
 ) -> list[Artist]:
     goal = verdict.goal
+    if goal.formula:  # it has no place on a DVH
+        return []
     is_mean = goal.metric is Metric.MEAN
     if is_mean:
         percent = 100 * dvh.volume_cc_at(dvh.mean_gy) / dvh.volume_cc
@@ -209,7 +211,9 @@ def _key(findings: Findings, inks: Mapping[str, Ink]) -> list[KeyEntry]:
         band = Line2D([], [], color=_GREY, alpha=_BAND_OPACITY, linewidth=7)
         key.append((band, f"Range of {len(first.scenarios)} scenarios"))
     kinds = {
-        (v.goal.metric is Metric.MEAN, v.goal.upper, v.met) for v in findings.plans[0].verdicts
+        (v.goal.metric is Metric.MEAN, v.goal.upper, v.met)
+        for v in findings.plans[0].verdicts
+        if not v.goal.formula
     }
     for is_mean, upper, met in sorted(kinds):
         mark, meaning = _GOAL_MARKS[is_mean, upper]

@@ -17,7 +17,7 @@ from pipeline.evaluation import (
     statistics,
 )
 from pipeline.prescription import echo_goal
-from pipeline.report import algorithms, conflicts, delivery, robustness, wording
+from pipeline.report import algorithms, conflicts, delivery, points, robustness, wording
 from pipeline.report.colours import Ink
 from pipeline.report.convergence_chart import convergence_chart
 from pipeline.report.dvh_chart import dvh_readout
@@ -60,6 +60,7 @@ def render_page(
         "patient": "" if findings.anonymous else _patient(findings),
         "research_only": RESEARCH_ONLY,
         "wording": wording,
+        "points": points,
         "algorithms": algorithms,
         "conflicts": conflicts,
         "echo_goal": echo_goal,

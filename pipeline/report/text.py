@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from pipeline.evaluation import RESEARCH_ONLY, Findings, ScoredPlan, dose_unit, statistics
 from pipeline.prescription import echo_goal
-from pipeline.report import algorithms, conflicts, robustness, wording
+from pipeline.report import algorithms, conflicts, points, robustness, wording
 from pipeline.report.delivery import delivery_rows
 from pipeline.report.effort import unlike_fractions_line
 
@@ -17,6 +17,7 @@ def goal_table(findings: Findings) -> str:
     headline, *lines = wording.verdict_lines(first)
     lines = [f"{first.label}: {headline}.", *lines] if first.verdicts else []
     lines += [f"{each.label}: {wording.verdict_line(each)}." for each in plans[1:] if each.verdicts]
+    lines = [*points.lines(plans), *lines]
     if cause := conflicts.root_cause(findings.solution):
         lines.insert(0, cause)
     lines += conflicts.rule_lines(findings.solution, first)
@@ -47,12 +48,13 @@ def goal_table(findings: Findings) -> str:
 
 def _goals(plans: Sequence[ScoredPlan]) -> list[str]:
     plans = [plan for plan in plans if plan.verdicts]
-    alone = len(plans) == 1
+    alone, scored = len(plans) == 1, plans[0].score is not None
     levels = any(wording.acceptable_limit(verdict.goal) for verdict in plans[0].verdicts)
     header = ["Structure", "Asked", *["Acceptable"] * levels]
     for plan in plans:
         title = robustness.column_title(plan, plans[0], alone)
         header += [title, "Margin", "Result"] if alone else [title, ""]
+        header += ["Points"] * scored
     cells = [header]
     for rows in wording.goal_rows_across(plans):
         goal = rows[0].goal
@@ -60,8 +62,9 @@ def _goals(plans: Sequence[ScoredPlan]) -> list[str]:
         cells[-1] += [wording.acceptable_limit(goal)] * levels
         for row in rows:
             margin = [row.margin] if alone else []
-            cells[-1] += [row.achieved, *margin, row.result]
-    return _aligned(cells, "<" * (2 + levels) + (">><" if alone else "><" * len(plans)))
+            cells[-1] += [row.achieved, *margin, row.result, *[row.points] * scored]
+    sides = (">><" if alone else "><") + ">" * scored
+    return _aligned(cells, "<" * (2 + levels) + sides * len(plans))
 
 
 def _worst_cases(plan: ScoredPlan) -> list[str]:

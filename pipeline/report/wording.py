@@ -16,6 +16,7 @@ from pipeline.evaluation import (
     goal_unit,
 )
 from pipeline.prescription import word_goal
+from pipeline.report import points
 
 NO_GAIN = "Tightening lowered no dose."
 _USUAL_DECIMALS, _MOST_DECIMALS = 2, 15
@@ -29,6 +30,7 @@ class GoalRow:
     achieved: str
     margin: str
     state: str
+    points: str
 
     @property
     def met(self) -> bool:
@@ -202,7 +204,11 @@ def goal_row(number: int, verdict: Verdict, plan: ScoredPlan) -> GoalRow:
     goal, decimals = verdict.goal, _decimals(verdict)
     unit = after_number(goal, plan)
     margin = f"{'+' if verdict.met else '-'}{abs(verdict.margin):.{decimals}f}{unit}"
-    return GoalRow(number, goal, f"{verdict.achieved:.{decimals}f}{unit}", margin, verdict.state)
+    achieved, scored = (
+        f"{verdict.achieved:.{decimals}f}{unit}",
+        points.figure(verdict.points, goal.points),
+    )
+    return GoalRow(number, goal, achieved, margin, verdict.state, scored)
 
 
 def after_number(goal: Goal, plan: ScoredPlan) -> str:

@@ -27,7 +27,8 @@ def bounds_of(
     `reached_gy` has the levels of the goals that are missed. Their bounds follow those levels.
     With `among`, only those goals give a structure a bound.
     """
-    goals, bounds, reached_gy = problem.prescription.goals, [], reached_gy or {}
+    goals = [goal for goal in problem.prescription.goals if not goal.formula]
+    bounds, reached_gy = [], reached_gy or {}
     targets = {goal.structure for goal in goals if not goal.upper and goal.dose_gy > 0}
     for name, upper in dict.fromkeys((goal.structure, goal.upper) for goal in goals):
         own = [goal for goal in goals if (goal.structure, goal.upper) == (name, upper)]
@@ -55,7 +56,9 @@ def ceiling_of(problem: Problem) -> Goal | None:
         return _bound(ANYWHERE, True, stated.value / 100 * prescribed_gy)
     ablative = prescribed_gy / (prescription.fractions or math.inf) >= _ABLATIVE_GY * (1 - 1e-9)
     hot = _targets_and_body(problem)
-    limit_gy = max(goal.dose_gy for goal in prescription.levels if goal.structure in hot)
+    limit_gy = max(
+        goal.dose_gy for goal in prescription.levels if goal.structure in hot and not goal.formula
+    )
     share = _ABLATIVE_CEILING if ablative else _CEILING
     return _bound(ANYWHERE, True, max(share * prescribed_gy, _HOTTEST * limit_gy))
 

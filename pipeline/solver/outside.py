@@ -68,6 +68,10 @@ def feasibility_problem(problem: Problem, workers: Workers) -> FeasibilityProble
     matrix_of = cache(lambda name: rows_of(structure_rows(problem.regions[name])))
     constraints = []
     for goal in problem.prescription.goals:
+        if goal.formula:
+            raise InputError(
+                f'"{goal}" has no set to project onto. Leave it out, or use our solver.'
+            )
         matrix, volume_cc = matrix_of(goal.structure), problem.regions[goal.structure].volume_cc
         nearest = _projection(goal, matrix.shape[0], volume_cc)
         constraints.append(GoalConstraint(goal.subject, goal.text, matrix, nearest))

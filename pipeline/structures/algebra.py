@@ -8,7 +8,10 @@ from typing import Any
 
 import numpy as np
 import shapely
+from contourpy import contour_generator
+from numpy.typing import NDArray
 
+from dicom_io import Grid
 from pipeline.structures.planes import SAME_PLANE_MM, distinct_planes
 from pipeline.structures.shape import Shape, Slab, outline_edges
 
@@ -30,6 +33,25 @@ def combine(first: Shape, sign: str, second: Shape) -> Shape:
         return _OPERATIONS[sign](*parts)
 
     return _stack([*_faces_mm(first), *_faces_mm(second)], at)
+
+
+def where_positive(shape: Shape, values: NDArray[np.float64], grid: Grid) -> Shape:
+    """The part of a shape where values on a grid round it, [z, y, x], are above 0."""
+    x_mm, y_mm, z_mm = map(grid.centres_mm, range(3))
+    slabs = []
+    for slab in shape.slabs:
+        at = np.interp((slab.low_z_mm + slab.high_z_mm) / 2, z_mm, np.arange(len(z_mm)))
+        below = min(int(at), len(z_mm) - 2)
+        plane = values[below] + (at - below) * (values[below + 1] - values[below])
+        if plane.min() > 0:
+            slabs.append(slab)
+        elif plane.max() > 0:
+            filled = contour_generator(x_mm, y_mm, plane, fill_type="OuterOffset").filled(0, np.inf)
+            rings = (np.split(points, cuts[1:-1]) for points, cuts in zip(*filled, strict=True))
+            parts = [shapely.make_valid(shapely.Polygon(own[0], own[1:])) for own in rings]
+            area = shapely.intersection(_area(slab), shapely.union_all(parts))
+            slabs += _slabs(slab.low_z_mm, slab.high_z_mm, area)
+    return Shape(tuple(slabs))
 
 
 def grow(shape: Shape, margin_mm: float) -> Shape:
@@ -87,17 +109,12 @@ def _area(slab: Slab) -> Any:
 
 
 def _stack(breaks_mm: Iterable[float], area_at: Callable[[float], Any]) -> Shape:
-    slabs = []
-    for low_mm, high_mm in itertools.pairwise(
-        distinct_planes(np.array([*breaks_mm]), SAME_PLANE_MM)
-    ):
-        parts = shapely.get_parts(shapely.get_parts(area_at((low_mm + high_mm) / 2)))
-        rings = [
-            shapely.get_coordinates(r)
-            for part in parts
-            if part.area > 1e-6
-            for r in shapely.get_rings(part)
-        ]
-        if rings:
-            slabs.append(Slab(float(low_mm), float(high_mm), outline_edges(rings)))
-    return Shape(tuple(slabs))
+    faces_mm = itertools.pairwise(distinct_planes(np.array([*breaks_mm]), SAME_PLANE_MM))
+    return Shape(tuple(s for a, b in faces_mm for s in _slabs(a, b, area_at((a + b) / 2))))
+
+
+def _slabs(low_mm: float, high_mm: float, area: Any) -> list[Slab]:
+    """One, or none if the area is empty."""
+    parts = [part for part in shapely.get_parts(shapely.get_parts(area)) if part.area > 1e-6]
+    rings = [shapely.get_coordinates(ring) for part in parts for ring in shapely.get_rings(part)]
+    return [Slab(float(low_mm), float(high_mm), outline_edges(rings))] if rings else []

@@ -13,10 +13,12 @@ from pipeline.structures.lookup import (
     find_structure,
     find_structures,
     with_described,
+    with_names_completed,
     without_absent,
 )
 from pipeline.structures.sense import doubts
-from pipeline.structures.structure import Structure, find_targets
+from pipeline.structures.spill import Spills
+from pipeline.structures.structure import Structure, find_body, find_targets
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,26 @@ class Case:
         volumes_cc = {name: each.volume_cc for name, each in self.named.items()}
         typed_gy = self.prescription.targets_gy(volumes_cc)
         return {self.named[name].name: dose_gy for name, dose_gy in typed_gy.items()}
+
+    @cached_property
+    def spills(self) -> dict[str, Structure]:
+        """By a target's name, the part of the body whose dose is its spill.
+
+        A target that has all of the body to itself is left out, unless a goal has that part.
+        """
+        if (body := find_body(self.patient.structures)) is None:
+            return {}
+        by_name = {each.name: each for each in self.named.values()}
+        spills = Spills(body, {by_name[name]: gy for name, gy in self.targets_gy.items()})
+        of_goals = {
+            self.named[goal.subject].name: self.named[goal.structure]
+            for goal in self.prescription.goals
+            if goal.index and goal.formula and not goal.index.stated
+            if goal.structure != goal.subject
+        }
+        others = (by_name[name] for name in self.targets_gy if name not in of_goals)
+        found = {each.name: spills.of(each) for each in others if spills.others(each)}
+        return {name: each for name, each in found.items() if each.shape.slabs} | of_goals
 
     def find(self, name: str) -> Structure:
         if own := self.named.get(name):
@@ -64,6 +86,7 @@ def resolve_names(
     known: Mapping[str, Structure] | None = None,
 ) -> Case:
     """A margin takes a while, so names that are `known` already are not worked out again."""
+    prescription = with_names_completed(prescription, patient.structures, warn)
     structures = with_described(patient.structures, prescription.aliases)
     prescription = without_absent(prescription, structures, warn)
     named = dict(known or {})

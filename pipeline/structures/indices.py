@@ -1,9 +1,10 @@
-"""Goals on CI, R50% and D2cm, as plain goals on what surrounds the target."""
+"""Goals on an index, given the part of the body that they are measured in."""
 
 from dataclasses import replace
 
 from dicom_io import InputError, Roi
-from pipeline.core import Goal, Prescription
+from pipeline.core import Formula, Goal, Prescription
+from pipeline.structures.spill import Spills
 from pipeline.structures.structure import Structure, find_body
 
 _AWAY_MM = 20
@@ -12,40 +13,49 @@ _AWAY_MM = 20
 def with_places_of_indices(
     prescription: Prescription, named: dict[str, Structure], structures: tuple[Structure, ...]
 ) -> tuple[Prescription, dict[str, Structure]]:
-    """As RTOG 0915 has them: the isodose's volume over the target's, and the highest dose at 2 cm
-    or more from the target."""
+    """CI, R50% and D2cm become plain goals, as RTOG 0915 has them: on the isodose's volume over
+    the target's, and on the highest dose at 2 cm or more from the target."""
+    if not any(goal.index for goal in prescription.goals):
+        return prescription, named
     named, body = dict(named), find_body(structures)
+    typed_gy = prescription.targets_gy({name: each.volume_cc for name, each in named.items()})
+    spills = Spills(body, {named[name]: gy for name, gy in typed_gy.items()}) if body else None
 
     def placed(goal: Goal) -> Goal:
-        if goal.index is None or goal.structure != goal.subject:
+        index = goal.index
+        if index is None or goal.structure != goal.subject or goal.formula is Formula.HOMOGENEITY:
             return goal
         target = named[goal.subject]
-        if body is None or body is target:
+        if body is None or spills is None or body is target:
             raise InputError(
                 f'{prescription.source}: "{goal}" is measured in the body round a target, and '
                 'there is no such body. Contour one, and name it "BODY" or type it as EXTERNAL.'
             )
-        name = body.name if goal.on_volume else f"{body.name} - ({target.name} + {_AWAY_MM}mm)"
-        if name not in named:
-            named[name] = body if goal.on_volume else _beyond(name, body, target, prescription)
+        if goal.formula:
+            place = spills.of(target, whole_body=index.stated)
+        elif goal.on_volume:
+            place = body
+        else:
+            name = f"{body.name} - ({target.name} + {_AWAY_MM}mm)"
+            place = named.get(name) or _beyond(name, body, target)
+        if not place.shape.slabs:
+            raise InputError(
+                f'{prescription.source}: "{goal}" is undefined, as no part of {body.name} is that '
+                f"far from {target.name}. Leave that goal out."
+            )
+        named.setdefault(place.name, place)
         return replace(
             goal,
-            structure=name,
+            structure=place.name,
             volume=goal.volume * target.volume_cc,
-            index=replace(goal.index, target_cc=target.volume_cc),
+            index=replace(index, target_cc=target.volume_cc),
             acceptable=placed(goal.acceptable) if goal.acceptable else None,
         )
 
     return replace(prescription, goals=tuple(map(placed, prescription.goals))), named
 
 
-def _beyond(name: str, body: Structure, target: Structure, prescription: Prescription) -> Structure:
+def _beyond(name: str, body: Structure, target: Structure) -> Structure:
     from pipeline.structures.algebra import combine, grow  # slow to import
 
-    shape = combine(body.shape, "-", grow(target.shape, _AWAY_MM))
-    if not shape.slabs:
-        raise InputError(
-            f"{prescription.source}: no part of {body.name} is 2 cm from {target.name}, so D2cm is "
-            "undefined. Leave that goal out."
-        )
-    return Structure(name, Roi(0, name, ()), shape)
+    return Structure(name, Roi(0, name, ()), combine(body.shape, "-", grow(target.shape, _AWAY_MM)))

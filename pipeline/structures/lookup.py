@@ -44,6 +44,35 @@ def with_described(structures: Sequence[Structure], aliases: Aliases) -> list[St
     return found
 
 
+def with_names_completed(
+    prescription: Prescription, structures: Sequence[Structure], warn: Warn
+) -> Prescription:
+    """A name that may be shortened, and that no ROI has, stands for the one ROI that it starts."""
+    aliases, faults, said = dict(prescription.aliases), [], []
+    for name in prescription.shortened:
+        if _matches(name, structures, aliases):
+            continue
+        fits = [
+            e.name for e in structures if e.shape.slabs and folded(e.name).startswith(folded(name))
+        ]
+        if len(fits) > 1:
+            line = f"{toml_string(name)} = [{toml_string(fits[0])}]"
+            faults.append(
+                f'"{name}" is the start of {len(fits)} ROIs: {", ".join(fits)}. Say which one '
+                f"under [aliases], as in {line}."
+            )
+        elif fits:
+            aliases[name] = (*aliases.get(name, ()), fits[0])
+            said.append(f'"{name}" for {fits[0]}')
+    if faults:
+        raise InputError(f"{prescription.source}: {one_message(faults)}")
+    if said:
+        warn(
+            f"Each of these names is the start of one ROI's, and stands for it: {', '.join(said)}."
+        )
+    return replace(prescription, aliases=aliases)
+
+
 def without_absent(
     prescription: Prescription, structures: Sequence[Structure], warn: Warn
 ) -> Prescription:
@@ -60,7 +89,7 @@ def without_absent(
         warn(f"This patient has no {name}. It is optional, so its goals were left out.")
     return replace(
         prescription,
-        goals=tuple(goal for goal in prescription.goals if goal.structure not in absent),
+        goals=tuple(goal for goal in prescription.goals if goal.subject not in absent),
         prescribed_gy={k: v for k, v in prescription.prescribed_gy.items() if k not in absent},
         paper_parameters={
             k: v for k, v in prescription.paper_parameters.items() if k not in absent

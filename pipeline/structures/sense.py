@@ -20,6 +20,7 @@ def doubts(prescription: Prescription, named: Mapping[str, Structure]) -> list[s
     found = [
         f'"{goal}" {doubt}'
         for goal in prescription.goals
+        if not goal.formula
         for doubt in (
             *_of_dose(goal, prescription, targets_gy),
             *_of_direction(goal, prescription, named[goal.structure]),

@@ -186,5 +186,5 @@ def _prescription(request: Request, needs_goals: bool) -> Prescription:
         return prescription_from(given, "the prescription")
     path = given or usual_prescription(request.patient_dir)
     if given or needs_goals or file_exists(path):
-        return read_prescription(path)
+        return read_prescription(path, request.sheet)
     return Prescription(_NO_PRESCRIPTION, ())

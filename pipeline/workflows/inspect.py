@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from dicom_io import (
@@ -32,6 +33,7 @@ def describe(
     structures: Path | None = None,
     ct_series_uid: str | None = None,
     prescription: Path | None = None,
+    sheet: str | None = None,
 ) -> str:
     """A fault in one part is listed, and does not hide the other parts."""
     inventory = find_dicom(folder, (), progress.warn)
@@ -45,7 +47,7 @@ def describe(
         faults.append(str(error))
     lines += list_choices(inventory, patient)
     lines += ["", *list_doses(folder, inventory, patient, progress.warn)]
-    for part in (_beamlets, _prescription):
+    for part in (_beamlets, partial(_prescription, sheet=sheet)):
         try:
             lines.append(part(folder, prescription, patient, progress))
         except InputError as error:
@@ -120,12 +122,12 @@ def _beams_to_calculate(
 
 
 def _prescription(
-    folder: Path, named: Path | None, patient: Anatomy | None, progress: Progress
+    folder: Path, named: Path | None, patient: Anatomy | None, progress: Progress, sheet: str | None
 ) -> str:
     path = named or usual_prescription(folder)
     if not named and not file_exists(path) and patient and patient.inventory.doses:
         return "Prescription: none; a run takes its goals from the reference dose"
-    prescription = read_prescription(path)
+    prescription = read_prescription(path, sheet)
     for note in prescription.notes:
         progress.warn(note)
     prescription.require_goals()
@@ -150,9 +152,10 @@ def _goals_as_read(case: Case) -> Iterator[str]:
     ):
         structure, read = case.named[goal.subject], word_goal(goal).replace("Gy", unit)
         typed = "  acceptable" if goal.second else str(goal)
-        rows.append(
-            (typed, structure.name, f"{structure.volume_cc:.3f} cc", read, str(ranks[goal]))
-        )
+        rank = str(ranks[goal])
+        if goal.points is not None:
+            rank += "" if goal.second else f", for {goal.points:g} points"
+        rows.append((typed, structure.name, f"{structure.volume_cc:.3f} cc", read, rank))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         yield "  " + "  ".join(map(str.ljust, row, widths)).rstrip()

@@ -18,6 +18,7 @@ class Request:
 
     patient_dir: Path
     prescription: Path | Mapping[str, Any] | None = None
+    sheet: str | None = None
     structures: Path | None = None
     ct_series_uid: str | None = None
     references: tuple[Path, ...] = ()

@@ -9,7 +9,7 @@ from itertools import groupby, pairwise
 from typing import Any
 
 from dicom_io import Warn
-from pipeline.core import tidied
+from pipeline.core import folded, tidied
 from pipeline.prescription.marks import gap
 from pipeline.prescription.sheets.meaning import matters
 from pipeline.prescription.sheets.number_formats import shown_number, shown_text
@@ -41,9 +41,12 @@ def bare_number(cell: str) -> str:
 
 
 def workbook_sheets(
-    raw: bytes, with_goals: Callable[[list[Rows]], list[bool]], warn: Warn
+    raw: bytes,
+    with_goals: Callable[[list[Rows]], list[bool]],
+    warn: Warn,
+    chosen: str | None = None,
 ) -> dict[str, Rows]:
-    """The visible sheets that have goals, by name."""
+    """The visible sheets that have goals, by name; or only the `chosen` one."""
     try:
         book, formulas = _load(raw)
         notes: dict[Any, list[str]] = {sheet: [] for sheet in book.worksheets}
@@ -54,6 +57,9 @@ def workbook_sheets(
         ) from error
     sheets, shown = {}, [sheet for sheet in readings if sheet.sheet_state == "visible"]
     has_goals = dict(zip(shown, with_goals([readings[sheet] for sheet in shown]), strict=True))
+    if chosen is not None:
+        own = _chosen(chosen, [sheet for sheet in shown if has_goals[sheet]])
+        readings = {s: rows for s, rows in readings.items() if s is own or not has_goals.get(s)}
     for sheet, rows in readings.items():
         visible = sheet in shown
         if visible and has_goals[sheet]:
@@ -67,6 +73,17 @@ def workbook_sheets(
                 f'"{held}".'
             )
     return sheets
+
+
+def _chosen(name: str, sheets: list[Any]) -> Any:
+    found = [each for each in sheets if each.title == name]
+    found = found or [each for each in sheets if folded(each.title) == folded(name)]
+    if len(found) != 1:
+        listed = ", ".join(f'"{each.title}"' for each in sheets) or "none"
+        raise ValueError(
+            f'it shows no one sheet "{name}" with goals. Those with goals are: {listed}.'
+        )
+    return found[0]
 
 
 def _load(raw: bytes) -> tuple[Any, Any]:

@@ -37,6 +37,7 @@ _LEVELS = {
     "limit": "^perprotocol|^evaluationpoint$|^novariation$",
     "alpha_beta": "^(αβ|ab|alphabeta)(ratio)?$",
     "aliases": "^idaliases$",
+    "points": "^points$",
 }
 _IF_LACKING = {
     "metric": "param|metric$|^evaluation$|statistic|^ind(ex|ices)$"
@@ -44,6 +45,14 @@ _IF_LACKING = {
     "highest": "^(max|maximum)point(dose)?$|^pointdose(max)?$",
     "goal": "constraint|objective|goal|criteri|limit|tolerance"
     "|^(threshold)?dose(level)?$|^(critical)?volume(dose)?max(imum)?(dose)?$",
+}
+# A plan competition's. Its Tolerance is a second level, and its Metric Type says min or max.
+_SCORECARD = {
+    "query": "metric",
+    "metrictype": "operator",
+    "target": "limit",
+    "tolerance": "acceptable",
+    "score": "points",
 }
 _STRUCTURE = "structure|organ|^oars?|^roi|tissue|target|^volumes?(name)?$|^description$"
 _ORGANS = "(serial|parallel|normal)?(tissue|organ)s?(atrisk)?"
@@ -59,6 +68,8 @@ Columns = list[str | None]
 def columns_of(row: list[str]) -> Columns:
     """For each heading, what it heads, if that is known."""
     words = [bare(cell) if len(cell) <= _LONGEST else "" for cell in row]
+    if is_scorecard(row):
+        return [_SCORECARD.get(word) or _OURS.get(word) for word in words]
     found = [_OURS.get(word) or _fitting(word, _LEVELS) for word in words]
     unknown = (word for word, own in zip(words, found, strict=True) if not own)
     # "Volume" heads the structures, unless a column such as "Tissue" does.
@@ -70,13 +81,18 @@ def columns_of(row: list[str]) -> Columns:
     return found
 
 
+def is_scorecard(row: list[str]) -> bool:
+    words = {bare(cell) for cell in row if len(cell) <= _LONGEST}
+    return words >= _SCORECARD.keys() - {"tolerance"} and "structure" in map(_OURS.get, words)
+
+
 def _fitting(word: str, patterns: dict[str, str]) -> str | None:
     return next((column for column, each in patterns.items() if re.search(each, word)), None)
 
 
 def _is_ours(row: list[str]) -> bool:
     columns = {_OURS.get(bare(cell)) for cell in row}
-    return "structure" in columns and bool(columns & {"goal", "metric"})
+    return "structure" in columns and (bool(columns & {"goal", "metric"}) or is_scorecard(row))
 
 
 def find_header(rows: Rows, loosely: bool = True) -> int | None:

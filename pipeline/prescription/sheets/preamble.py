@@ -18,7 +18,7 @@ _KEYS = {
     "format": "format",
 }
 _SETTINGS = {word: key for key, words in _KEYS.items() for word in words.split()}
-COUNTS = ("fractions", "format", "priority", "rbe")
+COUNTS = ("fractions", "format", "priority", "rbe", "points")
 """The settings and columns that hold a number with no unit."""
 _UNIT = r"cge|c?gy(?:\s*\(?rbe\)?|e)?"
 _LOOSE_UNIT = re.compile(

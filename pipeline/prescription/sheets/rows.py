@@ -6,7 +6,7 @@ from typing import Any
 
 from dicom_io import Warn
 from pipeline.prescription.parts import is_metric
-from pipeline.prescription.sheets.headings import GOAL_PARTS, LIMITS
+from pipeline.prescription.sheets.headings import GOAL_PARTS, LIMITS, is_scorecard
 from pipeline.prescription.sheets.meaning import matters
 from pipeline.prescription.sheets.preamble import as_number, bare, by_structure, set_once, unit_of
 from pipeline.prescription.sheets.volumes import with_volume_goal
@@ -21,6 +21,7 @@ _BLANK = re.compile(r"[-–—−/]+|n/?\.?a\.?|none|not? (applicable|specified|
 _NO_LIMIT = re.compile(r"(report|record)(ed| only)?|alara|as low as .*|no constraint.*", re.I)
 _LAST_UNIT = re.compile(r"(\d[\d.,]{0,30})\s*(c?gy|cc|%)$", re.I)
 _MOST_GY = 250
+_SIDES = {"min": ">=", "max": "<="}
 _REQUIRED = re.compile(r"\s*\((required|mandatory|hard)\)", re.I)
 _SIGNED = re.compile(r"[<>≤≥]\D*\d|at\s+(most|least)", re.I)
 _SAME_SIGN = dict.fromkeys("<≤", "[<≤]=?$") | dict.fromkeys(">≥", "[>≥]=?$")
@@ -40,6 +41,8 @@ def read_row(
     def say(note: str) -> None:
         warn(f"{place} {note}")
 
+    if competes := is_scorecard([*headings.values()]):
+        cells = _with_sign(cells)
     cells = _with_units(_limits_only(cells, headings, say), headings, say)
     cells = with_volume_goal(structure, cells, headings, say)
     entries = list(_entries(cells, headings))
@@ -66,8 +69,18 @@ def read_row(
         entry["robust"] = _answer(cells, "robust")
         if cells.get("beta"):
             entry["beta"] = _beta(cells["beta"])
-        entry.place = place
+        if cells.get("points") and not _BLANK.fullmatch(cells["points"]):
+            entry["points"] = as_number(cells["points"])
+        entry.place, entry.shortened = place, competes
         document["goals"].setdefault(structure, []).append(entry)
+
+
+def _with_sign(cells: Cells) -> Cells:
+    """In a competition's sheet, "min" makes the target a least value, and "max" a greatest."""
+    side = cells.get("operator", "").lower()
+    if side not in _SIDES and any(map(cells.get, ("metric", "limit"))):
+        raise ValueError(f'its Metric Type is "{cells.get("operator", "")}". Write min or max.')
+    return cells | {"operator": _SIDES.get(side, "")}
 
 
 def _limits_only(cells: Cells, headings: Cells, warn: Warn) -> Cells:

@@ -37,7 +37,10 @@ def sheet_document(readings: Mapping[str, Rows], warn: Warn) -> dict[str, Any]:
     if not headers:
         raise ValueError('no row has the headings "Structure" and "Goal". Add one above the goals.')
     if len(headers) > 1:
-        raise ValueError(f"the sheets {', '.join(headers)} each have goals. Keep or show only one.")
+        raise ValueError(
+            f"the sheets {', '.join(headers)} each have goals. Choose one, as with --sheet "
+            f'"{next(iter(headers))}" or a prescription\'s line sheet = "{next(iter(headers))}".'
+        )
     ((name, at),) = headers.items()
     rows = readings[name]
     if across:
@@ -133,7 +136,7 @@ def _read_table(header: list[str], body: Numbered, document: dict[str, Any], war
                     f'"{structure}" is struck through, but its goal is not. Strike both or neither.'
                 )
             if struck and not has_goal:
-                cells["priority"] = ""
+                cells["priority"] = cells["points"] = ""
             # Saved as CSV, a merged cell gives its text to its first row only.
             structure = cells.get("structure") or structure
             read_row(structure, cells, headings, document, f"row {number}", warn)

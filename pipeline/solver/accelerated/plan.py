@@ -52,7 +52,8 @@ class Plan:
             return Verdict(goal, hottest_gy, goal.dose_gy - hottest_gy)
         self.score([goal])
         scenarios = self.setting.problem.cases(goal) if scenario is None else [scenario]
-        verdicts = (judge(goal, self._dvhs[self._key(goal, each)]) for each in scenarios)
+        curves = ([self._dvhs[key] for key in self._keys(goal, each)] for each in scenarios)
+        verdicts = (judge(goal, *each) for each in curves)
         return min(verdicts, key=lambda each: (each.met, each.margin, each.spare_gy))
 
     def shortfall_gy(self, goal: Goal) -> float:
@@ -97,10 +98,11 @@ class Plan:
         """Work out their DVHs side by side, which is quicker than one at a time."""
         problem = self.setting.problem
         keys = {
-            self._key(goal, scenario)
+            key
             for goal in goals
             for scenario in problem.cases(goal)
             if goal.structure != ANYWHERE
+            for key in self._keys(goal, scenario)
         }
         if wanted := sorted(keys - self._dvhs.keys(), key=lambda key: key[:2]):
             doses_gy = self.doses_gy
@@ -109,8 +111,10 @@ class Plan:
             )
             self._dvhs.update(zip(wanted, found, strict=True))
 
-    def _key(self, goal: Goal, scenario: int) -> tuple[str, int, Tails]:
-        return goal.structure, scenario, self.setting.tails(goal)
+    def _keys(self, goal: Goal, scenario: int) -> list[tuple[str, int, Tails]]:
+        """Of the DVHs that `judge` takes."""
+        own = goal.structure, scenario, self.setting.tails(goal)
+        return [own, (goal.subject, scenario, Tails.BOTH)] if goal.formula else [own]
 
     @cached_property
     def _negated_gy(self) -> NDArray[np.float32]:

@@ -13,6 +13,7 @@ from pipeline.solver.accelerated.minimise import StageEnd, minimise
 from pipeline.solver.accelerated.monitor import Monitor
 from pipeline.solver.accelerated.opponents import opponents
 from pipeline.solver.accelerated.plan import Plan
+from pipeline.solver.accelerated.scoring import highest_score
 from pipeline.solver.accelerated.setting import Box
 from pipeline.solver.accelerated.stage import Stage
 from pipeline.solver.accelerated.state import State
@@ -58,6 +59,8 @@ def by_priority(
     """
     box, last, decided = first.stage.box, first, _Decided()
     nearest: dict[Goal, StageEnd] = {}
+    scored = [goal for level in levels for goal in level if goal.points is not None]
+    levels = [level for level in levels if level[0].points is None]
     levels = [[ceiling], *levels] if ceiling else levels
     balanced: StageEnd | None = None
     for level in levels:
@@ -73,11 +76,15 @@ def by_priority(
             nearest |= dict.fromkeys(lost, end)
         decided.met += [goal for goal in level if goal not in lost]
         decided.missed += [lost] if lost else []
-        if lost and level is not levels[-1] and monitor.stop is None:
+        if lost and (scored or level is not levels[-1]) and monitor.stop is None:
             last = balanced = _balanced(decided, last, balanced, monitor, final=False)
             decided.floors += _floors(last.plan, lost)
         if monitor.stop:
             return Outcome(last.plan, last, ceiling, nearest)
+    if scored:
+        goals, held = [goal for goal in scored if not goal.second], [*decided.met, *decided.floors]
+        end = highest_score(goals, held, replace(last, stage=first.stage), monitor)
+        return Outcome(end.plan, end, ceiling, nearest)
     # The stages so far were rough. If one misjudged a goal, the lowest that is in doubt goes too.
     end = _balanced(decided, last, balanced, monitor, final=True)
     if not end.succeeded and not last.plan.missed(end.stage.required):

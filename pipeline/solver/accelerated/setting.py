@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.core import Controls, Cost, DoseOperator, Goal, Metric, Tiles, Workers
+from pipeline.core import Controls, Cost, DoseOperator, Formula, Goal, Metric, Tiles, Workers
 from pipeline.evaluation import Tails, tails_for
 from pipeline.solver.accelerated.secondary import Secondary
 from pipeline.solver.accelerated.sets import (
@@ -14,6 +14,8 @@ from pipeline.solver.accelerated.sets import (
     DoseSet,
     DoseVolumeSet,
     EveryPointSet,
+    HomogeneitySet,
+    IsodoseSet,
     MeanSet,
     Vector,
     exempt_volume_cc,
@@ -129,7 +131,11 @@ class Setting:
         region = self.region(goal)
         if goal.curved:
             transposed = partial(self.transposed, scenario)
-            return CurvedMeanSet(goal, scenario, region, self.unit_gy, transposed)
+            if goal.formula in (Formula.PADDICK, Formula.GRADIENT):
+                target = self.problem.region(goal.subject)
+                return IsodoseSet(goal, scenario, target, region, self.unit_gy, transposed)
+            kind = HomogeneitySet if goal.formula else CurvedMeanSet
+            return kind(goal, scenario, region, self.unit_gy, transposed)
         if goal.metric is Metric.MEAN:
             return MeanSet(goal, scenario, self.mean_row(goal, scenario))
         if exempt_volume_cc(goal, region) == 0:

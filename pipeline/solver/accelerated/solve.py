@@ -42,6 +42,9 @@ def solve_accelerated(
     met_before_minimum = problem.least_weights is not None and not outcome.plan.missed(goals)
     if problem.least_weights is not None:
         outcome = _with_minimum_weight(stage, outcome, monitor)
+    # The score says what each lost goal costs, and the search has already tried to win it back.
+    missed = outcome.plan.missed(goals)
+    explain &= not missed or any(goal.points is None for goal in missed)
     explainer = Explainer(outcome, monitor, constants.MOST_CYCLES if explain else 0)
     if (levels := explainer.levels_with_bystanders_first()) and monitor.stop is None:
         outcome = by_priority(levels, ceiling, outcome.last, monitor)
@@ -158,5 +161,10 @@ def _is_better(start: Plan, outcome: Outcome) -> bool:
     levels: Sequence[Sequence[Goal]] = problem.prescription.ranks
     if outcome.ceiling and start.missed([outcome.ceiling]):
         return False
+    if scored := [goal for goal in problem.prescription.goals if goal.points is not None]:
+        scores = [sum(each.verdict(goal).points or 0 for goal in scored) for each in (start, plan)]
+        above = [level for level in levels if level[0].points is None]
+        lacks = [each.shortfalls(above) for each in (start, plan)]
+        return (lacks[0], -scores[0]) < (lacks[1], -scores[1])
     counts = [[len(each.missed(level)) for level in levels] for each in (start, plan)]
     return counts[0] <= counts[1] and start.shortfalls(levels) < plan.shortfalls(levels)

@@ -23,6 +23,8 @@ _INCIDENTAL = (
     "beta",
     "acceptable",
     "mandatory",
+    "points",
+    "steps",
 )
 
 
@@ -72,6 +74,8 @@ class Stage:
     squares: bool = False
     """Whether a level's sum of squared slacks is minimised, which shares them out, and not their
     plain sum, which leaves few goals with any."""
+    costs: Mapping[Goal, float] = field(default_factory=dict)
+    """Of wished goals' slack, as shares of the usual cost. By default they are 1."""
     hulls: Mapping[Goal, Sequence[DoseSet]] = field(default_factory=dict)
     """Convex sets to use in place of these goals' own, as a proof needs."""
     first_cap: float = constants.FIRST_CAP
@@ -114,7 +118,9 @@ class Stage:
     def _parts(self) -> Iterator[tuple[Goal, Role, float, int]]:
         for level, goals in enumerate(self.wished):
             cost = constants.WISHED_COST * constants.LOWER**level
-            yield from ((goal, Role.WISHED, cost, level) for goal in goals)
+            yield from (
+                (goal, Role.WISHED, cost * self.costs.get(goal, 1), level) for goal in goals
+            )
         for goal in self.required:
             yield goal, Role.REQUIRED, constants.REQUIRED_COST, 0
         for goal in self.bounds:

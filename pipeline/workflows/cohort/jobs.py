@@ -100,7 +100,7 @@ def _fingerprint(request: PlanRequest, out: Path) -> str:
         given = request.prescription
         path = given if isinstance(given, Path) else usual_prescription(request.patient_dir)
         texts.append(path.read_bytes())  # a goal can change within one tick of a coarse clock
-        read = read_prescription(path)
+        read = read_prescription(path, request.sheet)
         texts += [read.protocol.read_bytes()] if read.protocol else []
         roots += [each for each in (read.engine.beam_model, read.engine.ct_curve) if each]
     start = request.start_from

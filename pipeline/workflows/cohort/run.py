@@ -47,7 +47,7 @@ def run_cohort(
         if isinstance(path, Path) and (
             path.exists() or not any((f / path).exists() for f in folders)
         ):
-            read_prescription(path)
+            read_prescription(path, shared.sheet)
         patients = _patients(folders, out, progress)
         check_writable(out, SUMMARY_NAMES, patients)
         requests = patient_requests(patients, shared, out)

@@ -11,6 +11,7 @@ from pipeline.solver.accelerated.sets.base import (
     Vector,
 )
 from pipeline.solver.accelerated.sets.hull import HullSet
+from pipeline.solver.accelerated.sets.indices import HomogeneitySet, IsodoseSet
 from pipeline.solver.accelerated.sets.means import CurvedMeanSet, MeanSet
 from pipeline.solver.accelerated.sets.points import (
     DoseVolumeSet,

@@ -25,7 +25,7 @@ _VOLUME = constants.MEAN_VOLUME
 
 
 @dataclass(frozen=True, eq=False)
-class _OneValueSet(DoseSet):
+class OneValueSet(DoseSet):
     """A limit on one function f of the dose. z is the single value ±f + u, and P clips it."""
 
     def sums(self, shifted: Shifted, level: float) -> Sums:
@@ -40,7 +40,7 @@ class _OneValueSet(DoseSet):
 
 
 @dataclass(frozen=True, eq=False)
-class MeanSet(_OneValueSet):
+class MeanSet(OneValueSet):
     row: Vector
     """The mean dose that a unit of each weight gives."""
 
@@ -59,7 +59,7 @@ class MeanSet(_OneValueSet):
 
 
 @dataclass(frozen=True, eq=False)
-class CurvedMeanSet(_OneValueSet):
+class CurvedMeanSet(OneValueSet):
     """A gEUD, or the mean of an EQD2. Near any one dose it is a half-space, like a mean."""
 
     region: DoseRegion
@@ -71,7 +71,7 @@ class CurvedMeanSet(_OneValueSet):
 
     @property
     def is_convex(self) -> bool:
-        return is_convex_mean(self.goal)
+        return not self.goal.formula and is_convex_mean(self.goal)
 
     def function(self, doses_gy: Vector) -> tuple[float, Vector]:
         """f in Gy, and its derivative by the dose at each point. A subgradient will do."""
@@ -102,5 +102,5 @@ class CurvedMeanSet(_OneValueSet):
         self.points.spread(slopes, by_voxel)
         into.by_weight[:] += rho * _VOLUME * self.transposed(by_voxel) ** 2
         bend = rho * self.sums(shifted, level).total * abs(self.goal.exponent - 1)
-        bends = bend * slopes / np.maximum(doses, constants.SMALL_DOSE)
+        bends = bend * np.abs(slopes) / np.maximum(doses, constants.SMALL_DOSE)
         self.points.spread(bends.astype(np.float32), into.by_voxel)

@@ -78,7 +78,9 @@ class Stopping:
             return False
         to_last_cap = advice is Advice.LOWER_CAP and state.cap == constants.MIDDLE_CAP
         has_background = state.plan.setting.problem.full_calculation is not None
-        drifted = has_background and self.trend.rounds % PATIENCE == constants.ROUNDS
+        # A blurred isodose drifts from the true one, as the background does from the full dose.
+        drifts = has_background or any(goal.formula for goal in self._stage.goals)
+        drifted = drifts and self.trend.rounds % PATIENCE == constants.ROUNDS
         # The last plan of all may be at the top of a swing, so some before it are scored too.
         ending = 0 < cycles_left < constants.ROUNDS * constants.CYCLES_PER_ROUND
         return bool(advice is Advice.SCORE or to_last_cap or drifted or ending)
