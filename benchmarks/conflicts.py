@@ -22,8 +22,8 @@ from benchmarks.common import print_table, timed_solve
 from pipeline.core import PENCIL, Influence, Progress, Solution, Workers
 from pipeline.solver import Problem, pose
 from pipeline.structures import rasterize
-from pipeline.workflows.beamlets import find_beamlets
-from pipeline.workflows.inputs import read_plan_inputs
+from pipeline.workflows.beamlets import beams_to_calculate, calculated_beamlets, stored_beamlets
+from pipeline.workflows.inputs import Inputs, read_plan_inputs
 from pipeline.workflows.request import PlanRequest
 
 EXAMPLE = Path(__file__).parents[1] / "example_patient"
@@ -88,6 +88,12 @@ def move_contours(path: Path, moved_xyz_mm: Mapping[str, tuple[float, float, flo
     dataset.save_as(path)
 
 
+def _beamlets(request: PlanRequest, inputs: Inputs, workers: Workers) -> Influence:
+    if settings := beams_to_calculate(request, inputs):
+        return calculated_beamlets(request, inputs, inputs.case, settings, workers, Progress())
+    return stored_beamlets(request, inputs, workers, Progress())
+
+
 def problems(
     beams: str, changes: Sequence[Change], workers: Workers
 ) -> Iterator[tuple[Influence, Problem]]:
@@ -108,7 +114,7 @@ def problems(
                 algorithm=PENCIL if tables else None,  # only its dose can be proved about
             )
             inputs = read_plan_inputs(request, (), workers, progress.warn)
-            influence = influence or find_beamlets(request, inputs, workers, progress)
+            influence = influence or _beamlets(request, inputs, workers)
             regions = rasterize(inputs.case.structures, influence.grid)
             posed = pose(influence, inputs.case, regions, request.options, workers, progress.warn)
             yield influence, posed

@@ -33,12 +33,14 @@ def _beam(beam: pydicom.Dataset, mu: float, limits: dict[str, Any]) -> list[floa
     gantry_deg: list[float] = []
     for point in points:
         gantry_deg.append(float(point.GantryAngle) if "GantryAngle" in point else gantry_deg[-1])
+        layers_mm = []
         for device in point.BeamLimitingDevicePositionSequence:
             positions_mm = np.array(device.LeafJawPositions, float).reshape(2, -1)
             if np.abs(positions_mm).max() > limits["reach_mm"]:
                 raise ValueError(f"beam {beam.BeamNumber} passes the reach")
-            if device.RTBeamLimitingDeviceType == "MLCX":
-                leaves_mm.append(positions_mm)
+            if device.RTBeamLimitingDeviceType.startswith("MLCX"):
+                layers_mm.append(positions_mm)
+        leaves_mm.append(np.hstack(layers_mm))
     weights = np.array([point.CumulativeMetersetWeight for point in points], float)
     steps_mu = mu * np.diff(weights) / float(beam.FinalCumulativeMetersetWeight)
     turns_deg = np.abs((np.diff(gantry_deg) + 180) % 360 - 180)

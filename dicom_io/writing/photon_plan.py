@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydicom.dataset import Dataset
 
-from dicom_io.reading.plans.photons import PhotonBeam
+from dicom_io.reading.plans.photons import Mlc, PhotonBeam
 from dicom_io.writing.common import (
     MADE_UP_NAME,
     decimal_string,
@@ -51,7 +51,6 @@ def add_photon_beams(
 
 
 def _beam(beam: PhotonBeam, setup: int) -> Dataset:
-    (mlc,) = beam.mlcs
     mode = item_of(FluenceMode="STANDARD")
     if not beam.energy[1]:
         mode = item_of(FluenceMode="NON_STANDARD", FluenceModeID="FFF")
@@ -76,10 +75,13 @@ def _beam(beam: PhotonBeam, setup: int) -> Dataset:
     set_inherited(item, "TreatmentMachineName", beam.machine or MADE_UP_NAME)
     item.BeamLimitingDeviceSequence = [
         *(item_of(RTBeamLimitingDeviceType=kind, NumberOfLeafJawPairs=1) for kind in _jaws(beam)),
-        item_of(
-            RTBeamLimitingDeviceType="MLCX",
-            NumberOfLeafJawPairs=len(mlc.boundaries_mm) - 1,
-            LeafPositionBoundaries=[decimal_string(each) for each in mlc.boundaries_mm],
+        *(
+            item_of(
+                RTBeamLimitingDeviceType=kind,
+                NumberOfLeafJawPairs=len(mlc.boundaries_mm) - 1,
+                LeafPositionBoundaries=[decimal_string(each) for each in mlc.boundaries_mm],
+            )
+            for kind, mlc in _layers(beam).items()
         ),
     ]
     return item
@@ -101,7 +103,9 @@ def _point(beam: PhotonBeam, at: int) -> Dataset:
     point = item_of(
         ControlPointIndex=at, CumulativeMetersetWeight=decimal_string(beam.delivered[at])
     )
-    point.BeamLimitingDevicePositionSequence = [_device("MLCX", beam.mlcs[0].positions_mm[at].T)]
+    point.BeamLimitingDevicePositionSequence = [
+        _device(kind, mlc.positions_mm[at].T) for kind, mlc in _layers(beam).items()
+    ]
     for (angle, direction, rising), angles_deg in zip(_AXES, beam.angles_deg.T, strict=True):
         if at == 0 or np.ptp(angles_deg) or angle == "GantryAngle":
             turn_deg = angles_deg[min(at + 1, len(angles_deg) - 1)] - angles_deg[at]
@@ -128,8 +132,15 @@ def _point(beam: PhotonBeam, at: int) -> Dataset:
     return point
 
 
+def _layers(beam: PhotonBeam) -> dict[str, Mlc]:
+    """The standard has no names for two layers. These are the ones in Halcyon's own plans."""
+    return dict(zip(("MLCX1", "MLCX2") if beam.mlcs[1:] else ("MLCX",), beam.mlcs, strict=True))
+
+
 def _jaws(beam: PhotonBeam) -> dict[str, ArrayLike]:
     x_mm, y_mm = beam.jaws_mm[0]
+    if beam.mlcs[1:]:
+        return {"X": x_mm, "Y": y_mm}
     return {"ASYMX": x_mm, "ASYMY": y_mm} if beam.x_jaws else {"ASYMY": y_mm}
 
 

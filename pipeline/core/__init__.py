@@ -9,7 +9,7 @@ from pipeline.core.columns import (
     stack_columns,
 )
 from pipeline.core.csv_files import write_csv
-from pipeline.core.dose import CourseDose, DeliveryFacts, PhotonAlgorithm, Recomputed
+from pipeline.core.dose import BeamFacts, CourseDose, DeliveryFacts, PhotonAlgorithm, Recomputed
 from pipeline.core.expression import Expression, operand_texts, parse_expression
 from pipeline.core.frame import POSITIONS, BeamFrame, as_positioned
 from pipeline.core.goal import Goal, Metric, Rank, Scale
@@ -35,6 +35,7 @@ from pipeline.core.machine import (
     Limits,
     Machine,
     MachinePlan,
+    as_one_layer,
     energy_name,
 )
 from pipeline.core.matrix import Matrix, from_columns
@@ -46,7 +47,7 @@ from pipeline.core.prescription import (
     folded,
     one_message,
 )
-from pipeline.core.progress import Advance, Progress
+from pipeline.core.progress import Advance, HeldBack, Progress
 from pipeline.core.settings import (
     ALGORITHMS,
     CONE,

@@ -12,6 +12,16 @@ from pipeline.core.threads import Workers
 
 
 @dataclass(frozen=True)
+class BeamFacts:
+    gantry: float | tuple[float, float]
+    """In degrees, as are the next two. An arc has its two ends."""
+    couch: float
+    collimator: float | None
+    mu: float | None
+    """In one fraction."""
+
+
+@dataclass(frozen=True)
 class DeliveryFacts:
     technique: str
     mu: float | None
@@ -21,6 +31,7 @@ class DeliveryFacts:
     aperture_cm2: float | None = None
     edge_per_mm: float | None = None
     """The leaves' exposed sides over the open area. Both are means by MU."""
+    beams: tuple[BeamFacts, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,13 @@
 """Plans that a machine delivers, and the settings that a solver may choose for one."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dicom_io import PhotonBeam
+from dicom_io import Mlc, PhotonBeam
 from pipeline.core.dose import CourseDose, DeliveryFacts
 from pipeline.core.operator import DoseOperator
 from pipeline.core.threads import Workers
@@ -44,6 +44,21 @@ Energy = tuple[float, bool]
 
 def energy_name(energy: Energy) -> str:
     return f"{energy[0]:g} MV{'' if energy[1] else ' unflattened'}"
+
+
+def as_one_layer(mlcs: Sequence[Mlc]) -> Mlc:
+    """The openings that stacked layers leave, in the rows that all of them cover."""
+    if len(mlcs) == 1:
+        return mlcs[0]
+    low_mm, high_mm = max(e.boundaries_mm[0] for e in mlcs), min(e.boundaries_mm[-1] for e in mlcs)
+    edges_mm = np.unique(
+        np.concatenate([each.boundaries_mm for each in mlcs]).clip(low_mm, high_mm)
+    )
+    rows = [e.positions_mm[:, np.searchsorted(e.boundaries_mm, edges_mm[1:]) - 1] for e in mlcs]
+    left_mm, right_mm = np.max(rows, axis=0)[..., 0], np.min(rows, axis=0)[..., 1]
+    middle_mm = (left_mm + right_mm) / 2  # where a row is shut, its leaves meet there
+    banks_mm = np.stack([np.minimum(left_mm, middle_mm), np.maximum(right_mm, middle_mm)], axis=2)
+    return Mlc(mlcs[0].along_y, edges_mm, banks_mm)
 
 
 @dataclass(frozen=True)

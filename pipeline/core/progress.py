@@ -51,3 +51,25 @@ class Progress:
     @contextmanager
     def _show(self, title: str) -> Iterator[Advance]:
         yield lambda done, total=None, note="": None
+
+
+class HeldBack(Progress):
+    """Shows its stages through another, but keeps its warnings until they are known to apply."""
+
+    def __init__(self, shown: Progress) -> None:
+        super().__init__()
+        self._shown = shown
+
+    @contextmanager
+    def stage(self, key: str, title: str) -> Iterator[Advance]:
+        with self._shown.stage(key, title) as advance:
+            yield advance
+
+    @contextmanager
+    def deferring_interrupt(self) -> Iterator[threading.Event]:
+        with self._shown.deferring_interrupt() as interrupted:
+            yield interrupted
+
+    def pass_on(self) -> None:
+        for each in self.warnings:
+            self._shown.warn(each)

@@ -26,6 +26,23 @@ class BeamChoice:
     arc_deg: float = 0.0
     """How far the gantry turns from `gantry_deg`; clockwise is positive."""
     isocentre_xyz_mm: tuple[float, float, float] | None = None
+    automatic: frozenset[str] = frozenset()
+    """Those of "arc", "gantry", "couch" and "collimator" that are yet to be chosen."""
+    count: int | None = None
+    """How many beams it stands for, if that is stated."""
+    avoid_rois: tuple[str, ...] = ()
+    avoid_deg: tuple[tuple[float, float], ...] = ()
+    """Sectors of the gantry, each clockwise from its first angle to its second."""
+    flash_mm: float = 0.0
+
+    @property
+    def is_arc(self) -> bool:
+        return bool(self.arc_deg) or "arc" in self.automatic
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the beams that it stands for are yet to be worked out."""
+        return bool(self.automatic or self.count or self.avoid_rois or self.avoid_deg)
 
     def __post_init__(self) -> None:
         require_between("the gantry angle", self.gantry_deg, -360, 360)
@@ -34,6 +51,7 @@ class BeamChoice:
         require_between("the layer spacing in mm", self.layer_spacing_mm, 0.5, 50)
         require_between("the margin in mm", self.margin_mm or 0, 0, 50)
         require_between("the collimator angle", self.collimator_deg, -360, 360)
+        require_between("the flash in mm", self.flash_mm, 0, 50)
         if self.energy_mv is not None:
             require_between("the energy in MV", self.energy_mv, 3, 26)
         for value_mm in self.isocentre_xyz_mm or ():
@@ -59,6 +77,8 @@ class EngineSettings:
     """For photons. None: as arcs or as sliding windows, whichever the beams are."""
     algorithm: str | None = None
     """For photons. None: that of the given beam model, or else the collapsed cone."""
+    max_mu: float | None = None
+    """In one fraction of a deliverable plan."""
 
     def __post_init__(self) -> None:
         if len(self.voxel_xyz_mm) != 3:
@@ -73,6 +93,8 @@ class EngineSettings:
             require_between(f"the stopping power of {name}", power, 0, 20)
         for name, density in self.density.items():
             require_between(f"the density of {name}", density, 0, 20)
+        if self.max_mu is not None:
+            require_between("max_mu", self.max_mu, 1, 1_000_000)
         if self.algorithm is not None:
             require_algorithm(self.algorithm)
         if len({beam.energy_mv is None for beam in self.beams}) > 1:

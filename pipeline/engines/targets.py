@@ -33,11 +33,24 @@ def with_targets(
     return [replace(b, targets=own) for b, own in zip(beams, names, strict=True)], targets
 
 
+def middle_of(targets_xyz_mm: Sequence[NDArray[np.float64]]) -> tuple[float, float, float]:
+    """The isocentre of the beams that have none of their own."""
+    everything_mm = np.concatenate(targets_xyz_mm)
+    x, y, z = ((everything_mm.min(axis=0) + everything_mm.max(axis=0)) / 2).round(1).tolist()
+    return x, y, z
+
+
+def middle_of_targets(targets: Sequence[Sequence[Structure]]) -> tuple[float, float, float]:
+    """`targets` are each beam's."""
+    return middle_of([some_points_in(each) for own in targets for each in own])
+
+
 def some_points_in(target: Structure) -> NDArray[np.float64]:
     return fill(target.shape, _IN_MM, target.volume_cc / _TARGET_POINTS).indices_xyz()
 
 
 def points_in(target: Structure, medium: Medium, source: str) -> NDArray[np.float64]:
+    """Those that are in the body."""
     points_mm = some_points_in(target)
     points_mm = points_mm[medium.contains(points_mm)]
     if not len(points_mm):

@@ -7,6 +7,7 @@ from pathlib import Path
 from dicom_io import StoredDose, quantise
 from pipeline.core import (
     ALGORITHMS,
+    BeamFacts,
     ClinicPlan,
     CourseDose,
     DeliveryFacts,
@@ -41,7 +42,7 @@ def evaluate_plan(
     """The new plan is judged on its dose as it will be exported."""
     grid, weights, workers = beamlets.grid, solution.weights, assessor.workers
     stored, machine = quantise(beamlets.dose_gy(weights, workers)), beamlets.machine
-    delivery = DeliveryFacts("fluence", None) if beamlets.radiations == {"photons"} else None
+    delivery = _without_leaves(beamlets)
     notes = _notes(beamlets)
     deliveries: tuple[MachinePlan, ...] = ()
     others = [
@@ -179,6 +180,14 @@ def _warn_of_other_fractions(
             "DVHs and gamma compare total doses as they are, and the same total has another "
             "biological effect in other fractions."
         )
+
+
+def _without_leaves(beamlets: Influence) -> DeliveryFacts | None:
+    beams = beamlets.spots.beams if beamlets.spots else ()
+    angles = tuple(BeamFacts(b.gantry_deg % 360, b.couch_deg % 360, None, None) for b in beams)
+    if beamlets.radiations == {"photons"}:
+        return DeliveryFacts("fluence", None, beams=angles)
+    return DeliveryFacts("spots", None, beams=angles) if beamlets.model and angles else None
 
 
 def _notes(beamlets: Influence) -> tuple[str, ...]:

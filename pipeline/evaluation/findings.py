@@ -72,6 +72,8 @@ class Findings:
     algorithm: str | None = None
     """Of the first plan's dose, if our photon engine calculated it."""
     disagreements: tuple[Disagreement, ...] = ()
+    chosen_beams: str = ""
+    """If the run chose them: as the TOML that gives them again."""
     anonymous: bool = False
     """Whether the patient's name and ID, and file names, must stay out of all that is not DICOM."""
 

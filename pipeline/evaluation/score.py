@@ -48,6 +48,19 @@ class ScoredPlan(CourseDose):
         return (sum(own for own, _ in scored), sum(of for _, of in scored)) if scored else None
 
     @property
+    def lack(self) -> tuple[float, ...]:
+        """Of two plans for the same goals, the one whose lack sorts first is the better.
+
+        It has, rank by rank, how many goals are missed and by how much; and then the points lost.
+        """
+        plain = [verdict for verdict in self.by_level.values() if verdict.points is None]
+        found: list[float] = []
+        for rank in sorted({verdict.goal.rank for verdict in plain}):
+            missed = [each for each in plain if each.goal.rank == rank and not each.met]
+            found += [len(missed), sum(each.spare_gy**2 for each in missed)]
+        return *found, self.score[1] - self.score[0] if self.score else 0.0
+
+    @property
     def status(self) -> str:
         if not self.verdicts:
             return "no goals"

@@ -80,6 +80,7 @@ def write_record(
         "solver": _solver(solution) if solution else None,
         **({"recomputed": _recomputed(how)} if (how := findings.recomputed) else {}),
         **({"algorithm": _algorithm(findings)} if findings.algorithm else {}),
+        **({"chosen_beams": findings.chosen_beams} if findings.chosen_beams else {}),
         "names": {typed: structure.name for typed, structure in findings.named.items()},
         "prescribed_gy": findings.targets_gy,
         "fractions": findings.fractions,
@@ -136,7 +137,9 @@ def _recomputed(how: Recomputed) -> dict[str, Any]:
 
 
 def _delivery(facts: DeliveryFacts) -> dict[str, Any]:
-    return {key: each for key, each in asdict(facts).items() if each is not None or key == "mu"}
+    return {
+        key: each for key, each in asdict(facts).items() if each not in (None, ()) or key == "mu"
+    }
 
 
 def _worst_case(plan: ScoredPlan, place: int) -> dict[str, Any]:

@@ -9,4 +9,4 @@ from pipeline.prescription.wording import (
     parse_metric,
     word_goal,
 )
-from pipeline.prescription.writing import prescription_text
+from pipeline.prescription.writing import beams_text, prescription_text

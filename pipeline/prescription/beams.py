@@ -12,13 +12,15 @@ from pipeline.core import (
     require_between,
     with_lower_keys,
 )
-from pipeline.prescription.tables import subtable, with_known_keys
+from pipeline.prescription.tables import subtable, whole_number, with_known_keys
 
 _SHARED_FIELDS = {
     "gantry": "gantry_deg",
     "couch": "couch_deg",
     "target": "targets",
     "margin": "margin_mm",
+    "count": "count",
+    "avoid": "",
 }
 _FIELDS = {
     "protons": {
@@ -33,8 +35,11 @@ _FIELDS = {
         "isocentre": "isocentre_xyz_mm",
         "arc": "arc_deg",
         "direction": "",
+        "flash": "flash_mm",
     },
 }
+_STAND_INS = {"arc": (181, 179), "gantry": 0, "couch": 0, "collimator": 0}
+_MOST_BEAMS = 24
 _WAYS = {"cw": 1, "clockwise": 1, "ccw": -1, "cc": -1, "anticlockwise": -1, "counterclockwise": -1}
 
 
@@ -56,6 +61,7 @@ def engine_settings(document: Mapping[str, Any], folder: Path) -> EngineSettings
             "density",
             "mlc",
             "algorithm",
+            "max_mu",
         ),
     )
     if not isinstance(scenarios := engine.get("scenarios", False), bool):
@@ -74,6 +80,7 @@ def engine_settings(document: Mapping[str, Any], folder: Path) -> EngineSettings
         density=dict(subtable(engine, "density")),
         mlc=folded(str(engine["mlc"])) if "mlc" in engine else None,
         algorithm=str(engine["algorithm"]).strip().lower() if "algorithm" in engine else None,
+        max_mu=engine.get("max_mu"),
         scenarios=scenarios,
         setup_error_mm=engine.get("setup_error", EngineSettings.setup_error_mm),
         range_error_percent=engine.get("range_error", EngineSettings.range_error_percent),
@@ -96,6 +103,7 @@ def _beam(table: Mapping[str, Any]) -> BeamChoice:
         raise ValueError(
             f'"{foreign[0]}" is not a key for {radiation}. Remove it, or add radiation = "{other}".'
         )
+    automatic, avoided = _automatic(table), _avoided(table.pop("avoid", ()))
     if radiation == "photons":
         table = _photon_keys(table)
     if "gantry" not in table:
@@ -105,7 +113,39 @@ def _beam(table: Mapping[str, Any]) -> BeamChoice:
             raise ValueError(f"{key} must be true or false. Leave it out to have it chosen.")
     target = table.get("target", ())
     table["target"] = tuple(map(str, target if isinstance(target, list | tuple) else [target]))
-    return BeamChoice(**{fields[key]: value for key, value in table.items()})
+    given = {fields[key]: value for key, value in table.items()}
+    return BeamChoice(**given, automatic=automatic, avoid_rois=avoided[0], avoid_deg=avoided[1])
+
+
+def _automatic(table: dict[str, Any]) -> frozenset[str]:
+    """The keys that say "auto". In the table they get angles that stand in for the chosen ones."""
+    keys = {key for key in _STAND_INS if str(table.get(key)).strip().lower() == "auto"}
+    table |= {key: _STAND_INS[key] for key in keys}
+    if "arc" in keys and "direction" in table:
+        raise ValueError('an arc that is "auto" has a direction. Leave that out.')
+    if (count := whole_number(table, "count")) is not None:
+        require_between("count", count, 1, _MOST_BEAMS)
+        if count > 1 and "arc" not in table and not keys & {"gantry", "couch"}:
+            raise ValueError(
+                f"count is {count}, but the fields would all have the same angles. Write "
+                'gantry = "auto", or give each field a table of its own.'
+            )
+    return frozenset(keys)
+
+
+def _avoided(listed: object) -> tuple[tuple[str, ...], tuple[tuple[float, float], ...]]:
+    """The names of ROIs, and the sectors."""
+    names, sectors = [], []
+    for each in listed if isinstance(listed, list | tuple) else [listed]:
+        if isinstance(each, str):
+            names.append(each)
+        elif isinstance(each, list | tuple) and len(each) == 2:
+            for angle_deg in each:
+                require_between("an angle under avoid", angle_deg, -360, 360)
+            sectors.append((float(each[0]), float(each[1])))
+        else:
+            raise ValueError(f'avoid has {each!r}. Write it like ["Lens_L", [300, 60]].')
+    return tuple(names), tuple(sectors)
 
 
 def _photon_keys(table: dict[str, Any]) -> dict[str, Any]:

@@ -1,8 +1,23 @@
 """A prescription as TOML that a person can edit."""
 
-from pipeline.core import Goal, Prescription, printable, toml_key, toml_string
+from collections.abc import Iterator, Sequence
+
+from pipeline.core import BeamChoice, Goal, Prescription, printable, toml_key, toml_string
 from pipeline.prescription.ceiling import ceiling_toml
 from pipeline.prescription.document import FORMAT
+
+_OPTIONAL = {
+    "couch": "couch_deg",
+    "collimator": "collimator_deg",
+    "flattened": "flattened",
+    "isocentre": "isocentre_xyz_mm",
+    "target": "targets",
+    "margin": "margin_mm",
+    "flash": "flash_mm",
+    "spot_spacing": "spot_spacing_mm",
+    "layer_spacing": "layer_spacing_mm",
+    "range_shifter": "range_shifter",
+}
 
 
 def prescription_text(prescription: Prescription, comment: str) -> str:
@@ -28,6 +43,33 @@ def prescription_text(prescription: Prescription, comment: str) -> str:
         own = (f"    {_entry(goal)}," for goal in prescription.goals if goal.subject == name)
         lines += [f"{toml_key(name)} = [", *own, "]"]
     return "\n".join(lines) + "\n"
+
+
+def beams_text(beams: Sequence[BeamChoice]) -> str:
+    """As tables that give the same beams again."""
+    return "\n\n".join("\n".join(["[[beams]]", *_beam_lines(beam)]) for beam in beams) + "\n"
+
+
+def _beam_lines(beam: BeamChoice) -> Iterator[str]:
+    usual = BeamChoice(0)
+    if beam.energy_mv is not None:
+        yield from ('radiation = "photons"', f"energy = {beam.energy_mv:.10g}")
+    if beam.arc_deg:
+        yield f"arc = [{beam.gantry_deg % 360:.10g}, {(beam.gantry_deg + beam.arc_deg) % 360:.10g}]"
+        yield f'direction = "{"cw" if beam.arc_deg > 0 else "ccw"}"'
+    else:
+        yield f"gantry = {beam.gantry_deg:.10g}"
+    for key, field in _OPTIONAL.items():
+        if (value := getattr(beam, field)) != getattr(usual, field):
+            yield f"{key} = {_value(value)}"
+
+
+def _value(value: object) -> str:
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(_value, value))}]"
+    if isinstance(value, bool):
+        return str(value).lower()
+    return toml_string(value) if isinstance(value, str) else f"{value:.10g}"
 
 
 def _entry(goal: Goal) -> str:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dicom_io import PhotonBeam
-from pipeline.core import MachinePlan
+from pipeline.core import MachinePlan, as_one_layer
 from pipeline.report.wording import figure
 
 
@@ -44,7 +44,7 @@ def views(plans: tuple[MachinePlan, ...]) -> dict[str, Any]:
 
 
 def _view(beam: PhotonBeam, axes: np.ndarray) -> dict[str, Any]:
-    (mlc,) = beam.mlcs
+    mlc = as_one_layer(beam.mlcs)
     low_mm, high_mm = beam.jaws_mm[:, 1, 0].min(), beam.jaws_mm[:, 1, 1].max()
     pairs = (mlc.boundaries_mm[1:] > low_mm) & (mlc.boundaries_mm[:-1] < high_mm)
     return {

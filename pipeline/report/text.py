@@ -41,6 +41,8 @@ def goal_table(findings: Findings) -> str:
         blocks.append(
             [algorithms.sentence(findings), *_aligned(algorithms.rows(findings), "<<>>>")]
         )
+    if findings.chosen_beams:
+        blocks.append([f"# {wording.CHOSEN_BEAMS}", findings.chosen_beams.rstrip()])
     blocks += [_gains(findings), gamma_lines(findings)]
     blocks.append([f"{plan.label}: {note}" for plan in plans for note in plan.notes])
     return "\n\n".join("\n".join(block) for block in [*blocks, [RESEARCH_ONLY]] if block)

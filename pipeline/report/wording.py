@@ -18,6 +18,7 @@ from pipeline.evaluation import (
 from pipeline.prescription import word_goal
 from pipeline.report import points
 
+CHOSEN_BEAMS = "These beams were chosen. To keep or edit them, put them in place of the [[beams]]."
 NO_GAIN = "Tightening lowered no dose."
 _USUAL_DECIMALS, _MOST_DECIMALS = 2, 15
 _MOST_PLACES = 3

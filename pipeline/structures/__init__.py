@@ -26,4 +26,5 @@ from pipeline.structures.region import (
 from pipeline.structures.shape import Shape, Slab, box_round
 from pipeline.structures.structure import Structure, find_body, find_targets, role_of
 from pipeline.structures.surroundings import surroundings_of
+from pipeline.structures.swelling import swollen
 from pipeline.structures.voxel_shares import occupancy

@@ -40,13 +40,17 @@ class Case:
         typed_gy = self.prescription.targets_gy(volumes_cc)
         return {self.named[name].name: dose_gy for name, dose_gy in typed_gy.items()}
 
+    @property
+    def body(self) -> Structure | None:
+        return find_body(self.patient.structures)
+
     @cached_property
     def spills(self) -> dict[str, Structure]:
         """By a target's name, the part of the body whose dose is its spill.
 
         A target that has all of the body to itself is left out, unless a goal has that part.
         """
-        if (body := find_body(self.patient.structures)) is None:
+        if (body := self.body) is None:
             return {}
         by_name = {each.name: each for each in self.named.values()}
         spills = Spills(body, {by_name[name]: gy for name, gy in self.targets_gy.items()})

@@ -120,14 +120,14 @@ class ContourRegion:
         return highest_above(join([on_outline, self.centres.within(cells).points()]), values, edge)
 
     def sample_above(
-        self, values: NDArray[np.float32], edge: float, tail_cc: float
+        self, values: NDArray[np.float32], edge: float, tail_cc: float, most: int = _MOST_ABOVE
     ) -> tuple[Points, float]:
         cells, box_mm = self.cells_at(values, edge)
         near = self.lattice.within(cells)
         above = near.read(values) > edge
         point_cc = max(
             min(self.grid.voxel_cc / _FEWEST_PER_VOXEL, tail_cc / _POINTS_IN_TAIL),
-            near.point_cc * np.count_nonzero(above) / _MOST_ABOVE,
+            near.point_cc * np.count_nonzero(above) / most,
             near.point_cc * max(len(above) / _FINE_POINTS, 1 / _MOST_REFINEMENT),
         )
         # In doublings, so that a slightly larger zone keeps its points; and never the report's own

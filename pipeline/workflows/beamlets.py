@@ -25,9 +25,18 @@ from pipeline.export import check_writable, clear_leftovers, staged
 from pipeline.prescription import PRESCRIPTION, read_prescription, usual_prescription
 from pipeline.structures import Anatomy, Case, read_anatomy, resolve_names
 from pipeline.workflows.beams import own_doses, with_beams
+from pipeline.workflows.choosing import choose_beams
 from pipeline.workflows.inputs import Inputs
 from pipeline.workflows.references.load import load_references
 from pipeline.workflows.request import BeamletsRequest, PlanRequest
+
+_AUTOMATIC = """\
+[[beams]]
+radiation = "photons"
+energy = 6
+arc = "auto"             # or gantry = "auto" for fields; for protons, only that line
+collimator = "auto"
+"""
 
 
 def run_beamlets(request: BeamletsRequest, progress: Progress) -> Influence:
@@ -52,11 +61,14 @@ def run_beamlets(request: BeamletsRequest, progress: Progress) -> Influence:
         if are_photons(chosen):
             if chosen.algorithm == CONE:
                 warn("A matrix always holds pencil beams, so the collapsed cone was not used.")
-            chosen = replace(chosen, algorithm=PENCIL)
+            chosen = replace(chosen, algorithm=PENCIL, max_mu=None)
         fits = chosen.from_plan and not chosen.beam_model and are_photons(chosen)
         doses = load_references(patient, (), warn, lenient=True) if fits else []
 
     with Workers(request.threads) as workers:
+        chosen = replace(chosen, beams=choose_beams(case, chosen, workers, progress)[0])
+        if any(beam.flash_mm for beam in chosen.beams):
+            warn("A matrix has no flash, so `flash` was not used.")
         with progress.stage("beamlets", "Calculating the beamlets") as advance:
             reading = Reading(workers, warn, advance)
             beamlets = as_matrix(_calculated(case, chosen, doses, reading), reading)
@@ -69,59 +81,75 @@ def run_beamlets(request: BeamletsRequest, progress: Progress) -> Influence:
     return beamlets
 
 
-def find_beamlets(
+def beams_to_calculate(request: PlanRequest, inputs: Inputs) -> EngineSettings | None:
+    """None if there are beamlets, named or stored."""
+    case, folder = inputs.case, request.patient_dir
+    if request.beamlets is not None or has_beamlets(folder):
+        return None
+    settings = with_beams(request.engine(case.prescription), case.patient, folder)
+    if settings is None and not (folder / BEAMLETS).exists():
+        raise InputError(
+            f"{folder}: there are no beamlets in {BEAMLETS}/, no RTPLAN and no [[beams]]. To have "
+            f"beams chosen, add these lines to the prescription:\n\n{_AUTOMATIC}"
+        )
+    if settings is None:
+        return None  # reading the folder will say what it lacks
+    scenarios = settings.scenarios or request.options.robust
+    return replace(settings, scenarios=scenarios, delivery=request.delivery)
+
+
+def calculated_beamlets(
+    request: PlanRequest,
+    inputs: Inputs,
+    case: Case,
+    settings: EngineSettings,
+    workers: Workers,
+    progress: Progress,
+) -> Influence:
+    """`case` is that of `inputs`, or one that knows more structures to aim at."""
+    with progress.stage("beamlets", "Calculating the beamlets") as advance:
+        reading = Reading(workers, progress.warn, advance)
+        beamlets = _calculated(case, settings, inputs.references, reading)
+    return _checked(request, inputs.case, beamlets, progress.warn)
+
+
+def stored_beamlets(
     request: PlanRequest, inputs: Inputs, workers: Workers, progress: Progress
 ) -> Influence:
-    """Those named or stored or, failing that, those that we calculate for the beams."""
+    """Those named or, failing that, those in the patient's folder."""
     case, warn, ct = inputs.case, progress.warn, inputs.case.patient.ct
-    engine, source = (
-        request.engine(case.prescription),
-        request.beamlets or request.patient_dir / BEAMLETS,
-    )
-    stored = request.beamlets is not None or has_beamlets(request.patient_dir)
-    settings = None if stored else with_beams(engine, case.patient, request.patient_dir)
-    with progress.stage(
-        "beamlets", f"{'Calculating' if settings else 'Reading'} the beamlets"
-    ) as advance:
+    engine, has_leaves = request.engine(case.prescription), request.delivery == "imrt"
+    source = request.beamlets or request.patient_dir / BEAMLETS
+    with progress.stage("beamlets", "Reading the beamlets") as advance:
         reading = Reading(workers, warn, advance, ct.grid if ct else None)
-        if settings:
-            scenarios = settings.scenarios or request.options.robust
-            settings = replace(settings, scenarios=scenarios, delivery=request.delivery)
-            beamlets = _calculated(case, settings, inputs.references, reading)
-        else:
-            beamlets = (
-                load_beamlets(source, reading) if isinstance(source, Path) else source(reading)
-            )
-            beamlets = _as_the_patient_lies(beamlets, ct.patient_position if ct else "")
-            _warn_of_unused_beams(engine.beams, beamlets, warn)
-            for unused in filter(
-                None, (request.from_plan, request.delivery != "imrt" and request.beam_model)
-            ):
-                warn(
-                    f"{unused} was not used, because there are beamlets in "
-                    f"{Path(beamlets.source).name}."
-                )
-    for flag, given in (("--delivery", request.delivery), ("--algorithm", request.algorithm)):
-        if given and beamlets.radiations - {"photons"}:
-            raise InputError(
-                f"{beamlets.source}: these are not photons, which {flag} is for. Leave it out."
-            )
-    if engine.algorithm and not settings:
-        warn(
-            f'The algorithm "{engine.algorithm}" was not used, because the dose is that of the '
-            f"beamlets in {Path(beamlets.source).name}. Move those away to have it calculated."
-        )
-    case.patient.require_same_frame(beamlets.source, beamlets.frame_uid)
-    beamlets = with_rbe(beamlets, case.prescription, warn)
-    if settings or request.delivery in (None, "fluence"):
-        return beamlets
+        beamlets = load_beamlets(source, reading) if isinstance(source, Path) else source(reading)
+        beamlets = _as_the_patient_lies(beamlets, ct.patient_position if ct else "")
+    _warn_of_unused_beams(engine.beams, beamlets, warn)
+    beamlets = _checked(request, case, beamlets, warn)
+    unused: list[object] = [request.from_plan, not has_leaves and request.beam_model]
+    unused += [engine.algorithm and f'The algorithm "{engine.algorithm}"']
+    unused += [not has_leaves and engine.max_mu and "max_mu"]
+    for each in filter(None, unused):
+        warn(f"{each} was not used, because there are beamlets in {Path(beamlets.source).name}.")
     if request.delivery == "vmat":
         raise InputError(
             f"{beamlets.source}: stored beamlets are fixed fields, so they cannot be planned as "
             "vmat. Give --delivery imrt, or move them away to have arcs calculated from the CT."
         )
+    if not has_leaves:
+        return beamlets
     with progress.stage("beamlets", "Fitting leaves to the beamlets") as advance:
         return with_leaves(beamlets, case, engine, Reading(workers, warn, advance))
+
+
+def _checked(request: PlanRequest, case: Case, beamlets: Influence, warn: Warn) -> Influence:
+    for flag, given in (("--delivery", request.delivery), ("--algorithm", request.algorithm)):
+        if given and beamlets.radiations - {"photons"}:
+            raise InputError(
+                f"{beamlets.source}: these are not photons, which {flag} is for. Leave it out."
+            )
+    case.patient.require_same_frame(beamlets.source, beamlets.frame_uid)
+    return with_rbe(beamlets, case.prescription, warn)
 
 
 def _calculated(
@@ -172,7 +200,7 @@ def _warn_of_unused_beams(listed: Sequence[BeamChoice], beamlets: Influence, war
     stored_arcs = (
         any(beam.arc_deg for beam in listed) and len(beams) > len(listed) and beamlets.frame_uid
     )
-    if (
+    if any(beam.is_open or beam.flash_mm for beam in listed) or (
         wanted
         and not stored_arcs
         and wanted != sorted((beam.gantry_deg, beam.couch_deg) for beam in beams)

@@ -1,9 +1,15 @@
 """`plan`: from a patient's folder to a plan that meets the goals."""
 
-from pipeline.core import Progress, Workers
-from pipeline.workflows.beamlets import find_beamlets
+from dataclasses import dataclass, replace
+
+from pipeline.core import EngineSettings, HeldBack, Influence, Progress, Workers
+from pipeline.export import Fit, SavedPlan
+from pipeline.prescription import beams_text
+from pipeline.workflows.beamlets import beams_to_calculate, calculated_beamlets, stored_beamlets
+from pipeline.workflows.choosing import choose_beams
+from pipeline.workflows.flash import coverage_fact, flash_of, plan_on_bolus
 from pipeline.workflows.fractions import with_own_fractions
-from pipeline.workflows.inputs import read_plan_inputs, with_source_of_goals
+from pipeline.workflows.inputs import Inputs, read_plan_inputs, with_source_of_goals
 from pipeline.workflows.request import PlanRequest
 from pipeline.workflows.results import (
     RunOutcome,
@@ -12,8 +18,8 @@ from pipeline.workflows.results import (
     warn_of_unused_edits,
     write_plan_results,
 )
-from pipeline.workflows.solving import solve_case
-from pipeline.workflows.start import read_earlier
+from pipeline.workflows.solving import Solved, solve_case
+from pipeline.workflows.start import Earlier, read_earlier
 
 
 def run_plan(request: PlanRequest, progress: Progress) -> RunOutcome:
@@ -24,19 +30,68 @@ def run_plan(request: PlanRequest, progress: Progress) -> RunOutcome:
             inputs = with_own_fractions(inputs)
             warn_of_unused_edits(request, inputs, progress.warn)
             earlier = read_earlier(request.start_from)
+        run = _Run(request, inputs, earlier, workers)
+        if (settings := beams_to_calculate(request, inputs)) is None:
+            with preparing_report(inputs, workers):
+                beamlets = stored_beamlets(request, inputs, workers, progress)
+            solved = run.solved(beamlets, earlier, progress)
+        else:
+            beamlets, solved = run.on_best_beams(settings, progress)
+        return write_plan_results(request, inputs, beamlets, solved, workers, progress)
 
-        with preparing_report(inputs, workers):
-            beamlets = find_beamlets(request, inputs, workers, progress)
 
-        solved = solve_case(
+@dataclass(frozen=True)
+class _Run:
+    request: PlanRequest
+    inputs: Inputs
+    earlier: Earlier | None
+    workers: Workers
+
+    def on_best_beams(
+        self, settings: EngineSettings, progress: Progress
+    ) -> tuple[Influence, Solved]:
+        """Chosen fields that miss a goal must do better than even ones, or those are taken."""
+        sets = choose_beams(self.inputs.case, settings, self.workers, progress)
+        if sets == [settings.beams]:
+            return self.on_beams(settings, progress)
+        plans = []
+        for beams in sets:
+            held = HeldBack(progress)
+            beamlets, solved = self.on_beams(replace(settings, beams=beams), held)
+            plans.append((beamlets, solved, beams, held))
+            solution = solved.findings.solution
+            if solved.findings.plans[0].status == "met" or (solution and solution.stop.early):
+                break
+        beamlets, solved, beams, held = min(plans, key=lambda each: each[1].findings.plans[0].lack)
+        held.pass_on()
+        return beamlets, replace(
+            solved, findings=replace(solved.findings, chosen_beams=beams_text(beams))
+        )
+
+    def on_beams(self, settings: EngineSettings, progress: Progress) -> tuple[Influence, Solved]:
+        case, workers = self.inputs.case, self.workers
+        flash = flash_of(case, settings, progress.warn)
+        aimed = (flash.aiming, flash.settings) if flash else (case, settings)
+        with preparing_report(self.inputs, workers):
+            beamlets = calculated_beamlets(self.request, self.inputs, *aimed, workers, progress)
+        if flash is None or self.earlier is not None or not self.request.options.accelerated:
+            return beamlets, self.solved(beamlets, self.earlier, progress)
+        on_bolus, first = plan_on_bolus(flash, workers, progress)
+        solved = self.solved(beamlets, SavedPlan(first, Fit.of(beamlets, "")), progress)
+        weights, facts = solved.saved.start.weights, dict(solved.findings.facts)
+        facts["Start"] = "a plan on a virtual bolus, which gives the flash"
+        facts["Flash"] = coverage_fact(flash, on_bolus, first, weights, workers, progress.warn)
+        return beamlets, replace(solved, findings=replace(solved.findings, facts=facts), start=None)
+
+    def solved(self, beamlets: Influence, earlier: Earlier | None, progress: Progress) -> Solved:
+        request, inputs = self.request, self.inputs
+        return solve_case(
             inputs.case,
             beamlets,
             request.options,
             earlier,
-            workers,
+            self.workers,
             progress,
             inputs.references,
             request.equal_coverage,
         )
-
-        return write_plan_results(request, inputs, beamlets, solved, workers, progress)

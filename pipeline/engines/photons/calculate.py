@@ -25,7 +25,6 @@ from pipeline.engines.photons.fields import (
     aims_of_choices,
     aims_of_plan,
     distinct,
-    middle_of,
 )
 from pipeline.engines.photons.figures import directions
 from pipeline.engines.photons.ideal import IdealFluence
@@ -49,7 +48,7 @@ from pipeline.engines.photons.model import (
     PhotonModel,
     generic_model,
     known_mlcs,
-    leaf_boundaries_mm,
+    leaf_layers_mm,
 )
 from pipeline.engines.photons.model_file import model_text
 from pipeline.engines.photons.tissue import (
@@ -60,7 +59,7 @@ from pipeline.engines.photons.tissue import (
     warn_of_open_ends,
 )
 from pipeline.engines.photons.tracing import Tracer
-from pipeline.engines.targets import points_in, position_of, with_targets
+from pipeline.engines.targets import middle_of, points_in, position_of, some_points_in, with_targets
 from pipeline.structures import Case
 
 _KINDS = {CONE: "photon collapsed cones", PENCIL: "photon pencil beams"}
@@ -100,7 +99,11 @@ def photon_beamlets(
     )
     medium, tracers = next(iter(media.values())), {key: Tracer(each) for key, each in media.items()}
     filled = {each: points_in(each, medium, source) for each in dict.fromkeys(chain(*targets))}
-    points_mm = [np.concatenate([filled[each] for each in own]) for own in targets]
+    # With flash, a target has been drawn out beyond the skin, and the fields are to follow it.
+    points_mm = [
+        np.concatenate([some_points_in(each) if beam.flash_mm else filled[each] for each in own])
+        for beam, own in zip(choices, targets, strict=True)
+    ]
     if beams:
         points_mm = treated_points(stated, list(filled.values()))
         aims = distinct(aims_of_plan(beams, points_mm))
@@ -126,6 +129,11 @@ def photon_beamlets(
 
     linac = spots = calculation = None
     if delivery == "fluence":
+        if settings.max_mu is not None:
+            raise InputError(
+                f"{case.prescription.source}: ideal fluence has no MU to hold to max_mu. Leave out "
+                "that line, or plan with leaves."
+            )
         ideal = IdealFluence(aims, engine, source, replace(reading, warn=warn))
         operator, spots, views, algorithm = (
             ideal.operator,
@@ -169,11 +177,11 @@ def _aimed_choices(
     position: str,
     boluses: frozenset[int],
 ) -> list[Aimed]:
-    middle_mm, edges_mm = middle_of(points_mm), leaf_boundaries_mm(mlc)
+    middle_mm, layers_mm = middle_of(points_mm), leaf_layers_mm(mlc)
     return [
         (
             replace(
-                bare_beam(each, each.isocentre_xyz_mm or middle_mm, position, edges_mm),
+                bare_beam(each, each.isocentre_xyz_mm or middle_mm, position, *layers_mm),
                 bolus_rois=boluses,
             ),
             own_mm,
@@ -200,6 +208,11 @@ def _model_and_mlc(
         raise InputError(
             f'{case.prescription.source}: the MLC "{mlc}" is unknown. Give one of '
             f"{', '.join(known_mlcs())}."
+        )
+    if not stated and mlc == "halcyon" and energies != {(6, False)}:
+        warn(
+            "A Halcyon has only an unflattened beam of 6 MV, so it could not deliver this plan. "
+            "Give each beam energy = 6 and flattened = false."
         )
     if not settings.beam_model:
         mlc = mlc or known_mlcs()[0]

@@ -11,6 +11,7 @@ from pipeline.engines.photons.apertures import Apertures
 from pipeline.engines.photons.model import Energy, leaf_boundaries_mm
 from pipeline.engines.photons.plane import Axis, FluencePlane
 from pipeline.engines.photons.tracing import Direction
+from pipeline.engines.targets import middle_of
 
 # As ideal fluence, an arc is this many degrees of fixed fields.
 ARC_STEP_DEG = 10.0
@@ -28,13 +29,6 @@ class Aim:
     targets_xyz_mm: NDArray[np.float64]
     margin_mm: float = USUAL_MARGIN_MM
     boluses: frozenset[int] | None = None
-
-
-def middle_of(targets_xyz_mm: Sequence[NDArray[np.float64]]) -> tuple[float, float, float]:
-    """The isocentre of the beams that have none of their own."""
-    everything_mm = np.concatenate(targets_xyz_mm)
-    x, y, z = ((everything_mm.min(axis=0) + everything_mm.max(axis=0)) / 2).round(1).tolist()
-    return x, y, z
 
 
 def aims_of_choices(

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicom_io import PhotonBeam
-from pipeline.core import DeliveryFacts, Limits, MachinePlan
+from pipeline.core import BeamFacts, DeliveryFacts, Limits, MachinePlan, as_one_layer
 from pipeline.engines.photons.tracing import Direction
 
 _DRAWN_POINTS = 2500
@@ -34,10 +34,19 @@ def delivery_facts(beams: Sequence[PhotonBeam], limits: Limits) -> DeliveryFacts
         float(sum(beam.mu for beam in beams)),
         sum(beam_seconds(beam, limits) for beam in beams),
     )
-    if any(len(beam.mlcs) != 1 for beam in beams):
-        return DeliveryFacts(technique, mu, seconds)
+    each = tuple(map(_beam_facts, beams))
+    if not all(beam.mlcs for beam in beams):
+        return DeliveryFacts(technique, mu, seconds, beams=each)
     area_mm2, per_mm = np.sum([beam.mu / mu * _apertures(beam) for beam in beams], axis=0).tolist()
-    return DeliveryFacts(technique, mu, seconds, area_mm2 / 100, per_mm)
+    return DeliveryFacts(technique, mu, seconds, area_mm2 / 100, per_mm, each)
+
+
+def _beam_facts(beam: PhotonBeam) -> BeamFacts:
+    (first_deg, couch_deg, collimator_deg), (last_deg, *_) = (
+        beam.angles_deg[[0, -1]] % 360
+    ).tolist()
+    gantry = (first_deg, last_deg) if beam.is_arc else first_deg
+    return BeamFacts(gantry, couch_deg, collimator_deg, float(beam.mu))
 
 
 def beam_seconds(beam: PhotonBeam, limits: Limits) -> float:
@@ -56,7 +65,7 @@ def beam_seconds(beam: PhotonBeam, limits: Limits) -> float:
 
 def _apertures(beam: PhotonBeam) -> NDArray[np.float64]:
     """The open area, and the edge metric of Younge et al., Med. Phys. 39 (2012) 7160."""
-    (mlc,) = beam.mlcs
+    mlc = as_one_layer(beam.mlcs)
     along_mm, across_mm = beam.jaws_mm.transpose(1, 0, 2)[:: -1 if mlc.along_y else 1]
     widths_mm = np.diff(np.clip(mlc.boundaries_mm, across_mm[:, :1], across_mm[:, 1:]))
     left_mm, right_mm = (

@@ -111,3 +111,24 @@ def scatter(places: NDArray, slots: NDArray, maps: NDArray, table: NDArray, pull
         along_x, along_y = np.float32(x & _MASK) * _PER_STEP, np.float32(y & _MASK) * _PER_STEP
         amount = pull[i] * (np.float32(places[slot, 3]) * _PER_UNIT)
         _add(maps, at, width, along_x, along_y, table, row, amount)
+
+
+@fast_kernel
+def gather_kept(
+    places: NDArray, slots: NDArray, rows: NDArray, maps: NDArray, table: NDArray, into: NDArray
+) -> None:
+    """As `gather`, but add to into[rows[i]]."""
+    found = np.zeros(len(slots), np.float32)
+    gather(places, slots, maps, table, found)
+    for i in range(len(rows)):
+        into[np.uint64(rows[i])] += found[i]
+
+
+@fast_kernel
+def pulled(slots: NDArray, rows: NDArray, pull: NDArray) -> tuple[NDArray, NDArray]:
+    """The slots whose rows have a pull, and those pulls."""
+    chosen, amounts, count = np.empty_like(slots), np.empty(len(slots), np.float32), 0
+    for i in range(len(slots)):
+        chosen[count], amounts[count] = slots[i], pull[np.uint64(rows[i])]
+        count += amounts[count] != 0
+    return chosen[:count], amounts[:count]

@@ -62,20 +62,29 @@ class PhotonModel:
         return min(self.energies, key=lambda e: (e.flattened != energy[1], abs(e.mv - energy[0])))
 
 
+def leaf_layers_mm(mlc: str) -> list[NDArray[np.float64]]:
+    """The leaves' boundaries in each layer."""
+    own, layers_mm = _generic()["mlc"][mlc], []
+    for key in (key for key in ("leaves", "second_layer") if key in own):
+        counts, widths_mm = np.transpose(own[key])
+        edges_mm = np.append(0, np.cumsum(np.repeat(widths_mm, counts.astype(int))))
+        layers_mm.append(edges_mm - edges_mm[-1] / 2)
+    return layers_mm
+
+
 def leaf_boundaries_mm(mlc: str) -> NDArray[np.float64]:
-    counts, widths_mm = np.transpose(_generic()["mlc"][mlc]["leaves"])
-    edges_mm = np.append(0, np.cumsum(np.repeat(widths_mm, counts.astype(int))))
-    return edges_mm - edges_mm[-1] / 2
+    """Of the rows that its layers make together."""
+    first_mm, *others = leaf_layers_mm(mlc)
+    return np.unique(np.concatenate([first_mm, *others]).clip(first_mm[0], first_mm[-1]))
 
 
 def usual_limits(mlc: str) -> Limits:
     known = _generic()
-    own = known["mlc"].get(mlc, {}).get("limits", known["other_limits"].get(mlc, {}))
-    return Limits(**known["limits"] | own)
+    return Limits(**known["limits"] | known["mlc"].get(mlc, {}).get("limits", {}))
 
 
 def has_known_limits(mlc: str) -> bool:
-    return mlc in _generic()["mlc"] or mlc in _generic()["other_limits"]
+    return mlc in _generic()["mlc"]
 
 
 def known_mlcs() -> list[str]:
@@ -84,9 +93,11 @@ def known_mlcs() -> list[str]:
 
 def mlc_name(layers_mm: Sequence[NDArray[np.float64]]) -> str:
     """From each layer's leaf boundaries."""
-    for name in known_mlcs() if len(layers_mm) == 1 else ():
-        own_mm = leaf_boundaries_mm(name)
-        if own_mm.shape == layers_mm[0].shape and np.allclose(own_mm, layers_mm[0], atol=0.1):
+    for name in known_mlcs():
+        own_mm = leaf_layers_mm(name)
+        if [*map(len, own_mm)] == [*map(len, layers_mm)] and np.allclose(
+            np.concatenate(own_mm), np.concatenate(layers_mm), atol=0.1
+        ):
             return name
     layers = (f"{len(each) - 1} pairs over {np.ptp(each):.0f} mm" for each in layers_mm)
     return " and ".join(layers) or "none"

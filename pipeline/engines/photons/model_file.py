@@ -53,6 +53,8 @@ _OTHER_UNITS = {
 # A value beyond these is allowed, but far from any linac's.
 _USUAL = {"gy_per_mu": (0.004, 0.02), "leaf_speed_mm_s": (7, 70), "y_jaw_overtravel_mm": (21, 200)}
 _WIDEST_PROFILE_CM = 40
+# As earlier releases wrote it.
+_RENAMED = {"28 pairs over 280 mm and 29 pairs over 290 mm": "halcyon"}
 
 
 def model_text(model: PhotonModel) -> str:
@@ -107,6 +109,7 @@ def read_photon_model(path: Path, warn: Warn) -> PhotonModel:
             raise ValueError("it has no energy, or one of them twice. List each once.")
         require_between("within_3_percent", table.get("within_3_percent", 0), 0, 100)
         mlc, limits = str(table["mlc"]).strip().lower(), None
+        mlc = _RENAMED.get(mlc, mlc)
         if "limits" in table:
             limits = _limits(with_lower_keys(table["limits"]), mlc, doubt)
         within = table.get("within_3_percent")

@@ -1,16 +1,16 @@
 """Dose from the fluence of each field, as a `DoseOperator` that is never multiplied out."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.core import Workers
+from pipeline.core import Workers, kernel
 from pipeline.engines.photons.kernel import DEPTH_ROWS, DISTANCE_COLUMNS, FARTHEST, NEAREST, TERMS
-from pipeline.engines.photons.lookup import gather, scatter
-from pipeline.engines.photons.plane import FluencePlane, Spreader
+from pipeline.engines.photons.lookup import FRACTION_BITS, gather, gather_kept, pulled, scatter
+from pipeline.engines.photons.plane import FAR_SAMPLES, FluencePlane, Spreader
 
 # The table's row whose spread stands for all in the diagonal: 100 mm deep, at the isocentre.
 _USUAL_ROW = 14 * DEPTH_ROWS + 724
@@ -26,6 +26,17 @@ class Field:
     profile: NDArray[np.float32]
     """The off-axis factor of each."""
     places: NDArray[np.uint16]
+    kept: NDArray[np.int32] | None = None
+    """If it has places for only some of the operator's filled rows: which of those, rising."""
+
+    def near_only(self) -> "Field":
+        """Without the voxels that are far from it."""
+        near = np.ones(len(self.places), np.bool_)
+        for column, axis in enumerate((self.plane.x, self.plane.y)):
+            sample = self.places[:, column] >> FRACTION_BITS
+            near &= (sample >= FAR_SAMPLES) & (sample < len(axis.samples_mm) - 1 - FAR_SAMPLES)
+        kept = np.flatnonzero(near).astype(np.int32)
+        return replace(self, places=self.places[kept], kept=kept)
 
     def fluence(self, mu: NDArray) -> NDArray[np.float32]:
         fluence = np.zeros(self.plane.radii_mm.shape, np.float32)
@@ -103,13 +114,30 @@ class _FluenceRows:
             slots[slots >= 0],
         )
 
+    @cached_property
+    def _kept(self) -> list[tuple[NDArray[np.int32], NDArray[np.int32]]]:
+        """For each field that keeps only some rows: its places for ours, and which of ours."""
+        ours = np.full(len(self._operator.filled_rows), -1, np.int32)
+        ours[self._slots] = np.arange(len(self._slots))
+        kept = (field.kept for field in self._operator.fields)
+        return [_shared(ours, np.empty(0, np.int32) if each is None else each) for each in kept]
+
     def dose(self, x: NDArray, into: NDArray) -> None:
         fields, starts, count = self._operator.fields, self._operator.starts, self._workers.count
+        kept = self._kept
 
         def add_some(part: int) -> NDArray[np.float32]:
             dose_gy = np.zeros(len(self._slots), np.float32)
             for at in range(part, len(fields), count):
-                fields[at].add_dose(x[starts[at] : starts[at + 1]], self._slots, dose_gy)
+                field, mu = fields[at], x[starts[at] : starts[at + 1]]
+                if field.kept is None:
+                    field.add_dose(mu, self._slots, dose_gy)
+                else:
+                    maps, table = (
+                        field.spreader.maps(field.fluence(mu)),
+                        field.spreader.kernel.table,
+                    )
+                    gather_kept(field.places, *kept[at], maps, table, dose_gy)
             return dose_gy
 
         first, *others = self._workers.each(add_some)
@@ -129,13 +157,23 @@ class _FluenceRows:
     def _by_field(self, back: Callable[..., NDArray], by_voxel: NDArray) -> NDArray:
         amounts = by_voxel[self._filled].astype(np.float32, copy=False)
         pulling = np.flatnonzero(amounts)
-        slots, amounts = self._slots[pulling], amounts[pulling]
+        slots, every, amounts = self._slots[pulling], amounts, amounts[pulling]
         fields, starts, count = self._operator.fields, self._operator.starts, self._workers.count
-        found = np.zeros(self._operator.column_count, by_voxel.dtype)
+        found, kept = np.zeros(self._operator.column_count, by_voxel.dtype), self._kept
 
         def fill_some(part: int) -> None:
             for at in range(part, len(fields), count):
-                found[starts[at] : starts[at + 1]] = back(fields[at], slots, amounts)
+                own = (slots, amounts) if fields[at].kept is None else pulled(*kept[at], every)
+                found[starts[at] : starts[at + 1]] = back(fields[at], *own)
 
         self._workers.each(fill_some)
         return found
+
+
+@kernel
+def _shared(ours: NDArray, kept: NDArray) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
+    slots, rows, count = np.empty(len(kept), np.int32), np.empty(len(kept), np.int32), 0
+    for slot in range(len(kept)):
+        slots[count], rows[count] = slot, ours[kept[slot]]
+        count += rows[count] >= 0
+    return slots[:count].copy(), rows[:count].copy()

@@ -76,6 +76,8 @@ def proton_beamlets(case: Case, settings: EngineSettings, reading: Reading) -> I
 
 
 def calibration(settings: EngineSettings, warn: Warn) -> Calibration:
+    if settings.max_mu:
+        warn("max_mu is for deliverable photon plans, and was not used.")
     if settings.algorithm:
         warn("The algorithm is a choice for photons, and was not used.")
     if settings.density:

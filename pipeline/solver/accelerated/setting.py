@@ -21,7 +21,7 @@ from pipeline.solver.accelerated.sets import (
     exempt_volume_cc,
 )
 from pipeline.solver.problem import Problem
-from pipeline.structures import DoseRegion
+from pipeline.structures import ContourRegion, DoseRegion
 
 
 @dataclass(frozen=True)
@@ -133,6 +133,7 @@ class Setting:
             transposed = partial(self.transposed, scenario)
             if goal.formula in (Formula.PADDICK, Formula.GRADIENT):
                 target = self.problem.region(goal.subject)
+                assert isinstance(target, ContourRegion) and isinstance(region, ContourRegion)
                 return IsodoseSet(goal, scenario, target, region, self.unit_gy, transposed)
             kind = HomogeneitySet if goal.formula else CurvedMeanSet
             return kind(goal, scenario, region, self.unit_gy, transposed)

@@ -1,17 +1,19 @@
 """How many MU a plan may take, and what is said of those that it took."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dicom_io import InputError
 from pipeline.core import ClinicPlan, MachinePlan
 from pipeline.engines.photons.leaves.track import Track
 
 # The MU that a plan keeps within, if its goals allow: as a share of the clinic's or, with no plan
 # to go by, for each Gy that is prescribed. Then how many times that it may take, if they do not.
 _OF_CLINICS, _ARCS_MU_PER_GY, _FIELDS_MU_PER_GY, _EASED = 1.08, 350, 480, 2.0
-_BINDING = 0.002
+_BINDING, _ROOM_FOR_LEAVES = 0.002, 2.5
 
 
 @dataclass(frozen=True)
@@ -21,9 +23,27 @@ class Budget:
     eased: float
     """How many times `usual_mu` the goals may take, if they need it."""
     clinic: ClinicPlan | None
+    most_mu: float = math.inf
+    """The prescription's `max_mu`, over the whole course. No plan passes it."""
 
     @classmethod
     def of(
+        cls,
+        tracks: Sequence[Track],
+        prescribed_gy: float,
+        clinic: ClinicPlan | None,
+        max_mu: float | None = None,
+    ) -> "Budget":
+        """`max_mu` is for one fraction."""
+        usual = cls._usual(tracks, prescribed_gy, clinic)
+        return replace(usual, most_mu=(max_mu or math.inf) * tracks[0].beam.fractions)
+
+    def share(self, eased: bool) -> float:
+        """The most of `usual_mu` that the solver may choose."""
+        return min(self.eased if eased else 1.0, (1 - _BINDING) * self.most_mu / self.usual_mu)
+
+    @classmethod
+    def _usual(
         cls, tracks: Sequence[Track], prescribed_gy: float, clinic: ClinicPlan | None
     ) -> "Budget":
         per_gy = _ARCS_MU_PER_GY if all(each.is_arc for each in tracks) else _FIELDS_MU_PER_GY
@@ -46,7 +66,11 @@ class Budget:
             usual = f"those of {self.clinic.plan.label}"
             usual += f", scaled by {ratio:.2f} to this course's dose" * (ratio != 1)
         taken = f"This plan takes {mu:,.0f} MU a fraction, which is {times:.2f} times {usual}"
-        if share > self.eased * (1 - _BINDING):
+        if share * self.usual_mu > self.most_mu * (1 - 2 * _BINDING):
+            said.append(
+                f"This plan takes all of max_mu, {mu:,.0f} MU a fraction, so MU may limit it."
+            )
+        elif share > self.eased * (1 - _BINDING):
             said.append(f"{taken}. That is all that it may take, so MU may be what a goal lacks.")
         elif share > 1:
             said.append(f"{taken}. Its goals were not met with fewer.")
@@ -61,3 +85,13 @@ class Budget:
                     f"gives {plan.limits.most_mu_deg:g}. Plan with longer arcs, or more of them."
                 )
         return said
+
+
+def require_least_mu(tracks: Sequence[Track], max_mu: float | None, source: str) -> None:
+    """An arc cannot turn with less than its least dose rate, and its leaves take time as well."""
+    least_mu = _ROOM_FOR_LEAVES * sum(each.least_mu / each.beam.fractions for each in tracks)
+    if max_mu is not None and max_mu < least_mu:
+        raise InputError(
+            f"{source}: max_mu is {max_mu:g}, but these arcs need {math.ceil(least_mu)} MU at the "
+            "machine's least dose rate. Allow more, or give fewer or shorter arcs."
+        )

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import binary_dilation
 
+from dicom_io import require_memory
 from pipeline.core import ClinicPlan, MachinePlan, PhotonAlgorithm, Reading, Workers
 from pipeline.engines.photons.engine import Engine
 from pipeline.engines.photons.figures import directions
@@ -17,6 +18,11 @@ from pipeline.engines.photons.leaves.sequence import Sector, sector_points
 from pipeline.engines.photons.leaves.track import Track, Values
 from pipeline.engines.photons.operator import Field, FluenceOperator
 from pipeline.engines.photons.plane import Axis, FluencePlane, Spreader
+from pipeline.engines.photons.tracing import Direction
+
+# Each takes 8 bytes. With more, a direction keeps only the voxels in and beside its field, and the
+# scatter beyond them is left to the background dose.
+_MOST_PLACES = 60_000_000
 
 
 class CalculatedLinac(Linac):
@@ -26,29 +32,36 @@ class CalculatedLinac(Linac):
         engine: Engine,
         prescribed_gy: float,
         clinic: ClinicPlan | None,
+        max_mu: float | None,
         reading: Reading,
     ) -> None:
         """Each track comes with points in its targets."""
         self._aimed, self._engine, sweeps = aimed, engine, []
         self._fields: list[list[Field]] = []
+        count = sum(track.shape[0] if track.is_arc else 1 for track, _ in aimed)
+        self._is_large = count * len(engine.voxels.numbers) > _MOST_PLACES
         for track, _ in aimed:
             own = engine.model.of(track.beam.energy)
-            sweeps.append(Sweep(track, own.transmission, own.leaf_offset_mm, own.tongue_mm))
+            leak = own.transmission ** max(len(track.layers_mm), 1)
+            sweeps.append(Sweep(track, leak, own.leaf_offset_mm, own.tongue_mm))
             self._fields.append(self._traced(sweeps[-1], reading.workers))
             reading.advance(len(sweeps), len(aimed))
         targets_xyz_mm = np.unique(np.concatenate([each for _, each in aimed]), axis=0)
-        super().__init__(sweeps, prescribed_gy, targets_xyz_mm, clinic)
+        super().__init__(sweeps, prescribed_gy, targets_xyz_mm, clinic, max_mu)
         self.operator = self._operator([field for own in self._fields for field in own])
 
     def _traced(self, sweep: Sweep, workers: Workers) -> list[Field]:
         track, voxels = sweep.track, self._engine.voxels
         bare, tracer = self._bare(track, track.columns_mm), voxels.tracers[track.beam.bolus_rois]
         xyz_mm = voxels.xyz_mm
-        places = workers.map(
-            lambda direction: tracer.places(direction, bare.plane, xyz_mm),
-            directions(track.beam)[: sweep.shape[0]],
-        )
-        return [replace(bare, places=each) for each in places]
+
+        def traced(direction: Direction) -> Field:
+            field = replace(bare, places=tracer.places(direction, bare.plane, xyz_mm))
+            return field.near_only() if self._is_large else field
+
+        views = directions(track.beam)[: sweep.shape[0]]
+        require_memory("the beams", 1.5 * len(views) * traced(views[0]).places.nbytes)
+        return list(workers.map(traced, views))
 
     def _bare(self, track: Track, columns_mm: Values) -> Field:
         """With all of its pixels, and no voxels yet."""
@@ -72,7 +85,7 @@ class CalculatedLinac(Linac):
                 weights = np.arange(first, first := first + len(pixels))
                 sectors.append(Sector(track, points, columns_mm, pixels, weights))
                 chosen = replace(bare, pixels=pixels, profile=bare.profile[pixels])
-                fields.append(replace(chosen, places=own[middle].places))
+                fields.append(replace(chosen, places=own[middle].places, kept=own[middle].kept))
             arcs += track.is_arc
         return self._operator(fields), sectors
 

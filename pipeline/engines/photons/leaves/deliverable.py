@@ -6,14 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from dicom_io import InputError, PhotonBeam, Warn, read_plan_summary, require_memory
+from dicom_io import InputError, PhotonBeam, Warn, read_plan_summary
 from pipeline.core import ClinicPlan, CourseDose, EngineSettings, Limits, Reading
 from pipeline.engines.photons.engine import Engine
 from pipeline.engines.photons.fields import USUAL_MARGIN_MM
 from pipeline.engines.photons.figures import machine_plan
 from pipeline.engines.photons.leaves.angles import out_of_reach
+from pipeline.engines.photons.leaves.budget import require_least_mu
 from pipeline.engines.photons.leaves.calculated import CalculatedLinac
 from pipeline.engines.photons.leaves.framing import is_modulated, tracks_of
+from pipeline.engines.photons.leaves.layers import are_staggered
 from pipeline.engines.photons.leaves.track import Track, Values
 from pipeline.engines.targets import some_points_in
 from pipeline.structures import Case, points_at, to_index
@@ -36,13 +38,17 @@ def chosen_delivery(
             f"{source}: {has}, so they cannot be planned as {asked}. Give --delivery {own}, or "
             "list other [[beams]] in the prescription."
         )
-    if asked != "fluence" and any(len(b.mlcs) != 1 or b.mlcs[0].along_y for b in stated):
-        cause = f"{source}: a deliverable plan needs one MLC along X in every beam"
+    if asked != "fluence" and not all(map(_has_usable_leaves, stated)):
+        cause = f"{source}: a deliverable plan needs one MLC along X, or Halcyon's, in every beam"
         if asked:
             raise InputError(f"{cause}. Give --delivery fluence, or list [[beams]].")
         warn(f"{cause}. So this plan is ideal fluence, which favours it over a deliverable plan.")
         return "fluence"
     return asked or own
+
+
+def _has_usable_leaves(beam: PhotonBeam) -> bool:
+    return are_staggered(beam.mlcs) or (len(beam.mlcs) == 1 and not beam.mlcs[0].along_y)
 
 
 def aimed_as_stated(beams: Sequence[PhotonBeam], points_mm: Sequence[Values]) -> list[Aimed]:
@@ -74,8 +80,7 @@ def linac_for(
         tracks = _tracks(aimed, limits, fractions_of(case, stated, reading.warn), reading.warn)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
-    count = sum(track.shape[0] if track.is_arc else 1 for track, _ in tracks)
-    require_memory(source, 8 * len(engine.voxels.numbers) * count)
+    require_least_mu([track for track, _ in tracks], settings.max_mu, str(case.prescription.source))
     clinic = None
     if settings.from_plan:
         summary = read_plan_summary(settings.from_plan, lambda _: None)
@@ -87,7 +92,7 @@ def linac_for(
         dose = CourseDose(f"{label} by our engine", grid, dose_gy, False, (note,))
         dose = replace(dose, delivery=plan.facts)
         clinic = ClinicPlan(plan, summary.uid, dose, _dose_ratio(case, dose))
-    return CalculatedLinac(tracks, engine, prescribed_gy(case), clinic, reading)
+    return CalculatedLinac(tracks, engine, prescribed_gy(case), clinic, settings.max_mu, reading)
 
 
 def _direction(beam: PhotonBeam) -> object:

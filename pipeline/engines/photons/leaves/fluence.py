@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.core import kernel
+from pipeline.engines.photons.leaves.layers import summed_into
 from pipeline.engines.photons.leaves.track import Motion, Track, Values
 
 _MOMENT_MM = 3.0
@@ -28,12 +29,20 @@ class Sweep:
 
     def fluence(self, motion: Motion) -> Values:
         """In MU."""
+        motion = self.track.reachable(motion)[0] if self.track.layers_mm else motion
         steps = np.zeros(np.add(self.shape, (0, 0, 2)))
         _open(*self._ends(motion), motion.mu, *self._build, steps)
         leaked = self.transmission * self._by_station(motion.mu)[:, None, None]
         return (1 - self.transmission) * steps.cumsum(axis=2)[..., :-2] + leaked
 
     def gradient(self, motion: Motion, pull: Values) -> Motion:
+        if not self.track.layers_mm:
+            return self._gradient(motion, pull)
+        reachable, rows = self.track.reachable(motion)
+        left, right, on_mu = self._gradient(reachable, pull)
+        return Motion(summed_into(left, rows[0]), summed_into(right, rows[1]), on_mu)
+
+    def _gradient(self, motion: Motion, pull: Values) -> Motion:
         sums = np.zeros(np.add(self.shape, (0, 0, 2)))
         np.cumsum(pull, axis=2, out=sums[..., 1:-1])
         sums[..., -1] = sums[..., -2]

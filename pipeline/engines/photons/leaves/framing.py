@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dicom_io import InputError, Mlc, PhotonBeam
-from pipeline.core import BeamChoice, Limits
+from pipeline.core import BeamChoice, Limits, as_one_layer
 from pipeline.engines.photons.figures import beam_seconds, directions
 from pipeline.engines.photons.leaves.track import Motion, Track, Values, between
 
@@ -23,9 +23,9 @@ def bare_beam(
     choice: BeamChoice,
     isocentre_xyz_mm: tuple[float, float, float],
     position: str,
-    edges_mm: Values,
+    *layers_mm: Values,
 ) -> PhotonBeam:
-    """With two control points, and leaves that are shut."""
+    """With two control points, and leaves that are shut. Each layer gives their boundaries."""
     assert choice.energy_mv is not None
     first = [choice.gantry_deg, choice.couch_deg, choice.collimator_deg]
     return PhotonBeam(
@@ -41,13 +41,13 @@ def bare_beam(
         delivered=np.array([0.0, 1.0]),
         angles_deg=np.array([first, np.add(first, [choice.arc_deg, 0, 0])], float),
         jaws_mm=np.zeros((2, 2, 2)),
-        mlcs=(Mlc(False, edges_mm, np.zeros((2, len(edges_mm) - 1, 2))),),
+        mlcs=tuple(Mlc(False, each, np.zeros((2, len(each) - 1, 2))) for each in layers_mm),
     )
 
 
 def is_modulated(beam: PhotonBeam) -> bool:
     """Whether its leaves move while the beam is on."""
-    moving = np.diff(beam.mlcs[0].positions_mm, axis=0).any(axis=(1, 2))
+    moving = np.diff(as_one_layer(beam.mlcs).positions_mm, axis=0).any(axis=(1, 2))
     return bool(np.sum(moving & (np.diff(beam.delivered) > 0)) >= 2)
 
 
@@ -64,6 +64,12 @@ def tracks_of(
     `is_part` says that other beams of the clinic's come from its direction, so that it need not
     reach all of the targets itself.
     """
+    if len(beam.mlcs) > 1:
+        rows = replace(beam, mlcs=(as_one_layer(beam.mlcs),))
+        found = tracks_of(rows, limits, targets_xyz_mm, margin_mm, fractions, is_part)
+        return [
+            replace(each, layers_mm=tuple(m.boundaries_mm for m in beam.mlcs)) for each in found
+        ]
     at = _control_points(beam)
     angles_deg = between(beam.angles_deg, at) if beam.is_arc else beam.angles_deg[[0] * len(at)]
     even = replace(
@@ -103,6 +109,8 @@ def parts_of(x_mm: Values, limits: Limits, is_arc: bool, overlap_mm: float) -> l
     A sliding window takes both banks across its whole field, but for the margins. An arc sees each
     point from many sides, so it is enough that the banks share a stretch in the middle.
     """
+    if limits.span_mm >= 2 * limits.reach_mm:  # the leaves cross the whole field
+        return [x_mm]
     if limits.carriage_moves:
         whole_mm = part_mm = 2 * limits.span_mm - 6 * PIXEL_MM
     elif is_arc:

@@ -28,10 +28,11 @@ class ImportedLinac(Linac):
         per_mu: float,
         prescribed_gy: float,
         targets_xyz_mm: Values,
+        max_mu: float | None = None,
     ) -> None:
         """Each beam is one sector, whose weights are the operator's columns."""
         sweeps = [Sweep(each.track, transmission, 0.0, 0.0) for each in sectors]
-        super().__init__(sweeps, prescribed_gy, targets_xyz_mm)
+        super().__init__(sweeps, prescribed_gy, targets_xyz_mm, max_mu=max_mu)
         self._sectors, self._operator, self._per_mu = sectors, operator, per_mu
         starts, sizes = np.append(0, self._cuts), [np.prod(each.shape) for each in sweeps]
         self._columns = np.zeros(operator.column_count, np.intp)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from dicom_io import InputError
 from pipeline.core import ClinicPlan, DoseOperator, Draft, MachinePlan, Workers
 from pipeline.engines.photons.figures import machine_plan
 from pipeline.engines.photons.leaves import penalties
@@ -14,6 +15,8 @@ from pipeline.engines.photons.leaves.fluence import Sweep
 from pipeline.engines.photons.leaves.sequence import GY_PER_MU, Sector, sequenced, sweep_cost
 from pipeline.engines.photons.leaves.track import Motion, Values
 from pipeline.engines.photons.leaves.variables import Variables
+
+_MOST_CUTS = 30
 
 
 class Linac(ABC):
@@ -28,10 +31,11 @@ class Linac(ABC):
         prescribed_gy: float,
         targets_xyz_mm: Values,
         clinic: ClinicPlan | None = None,
+        max_mu: float | None = None,
     ) -> None:
         self.sweeps, self.tracks, self.clinic = sweeps, [each.track for each in sweeps], clinic
         self._targets_xyz_mm, self._open_mu = targets_xyz_mm, prescribed_gy / GY_PER_MU
-        self._budget = Budget.of(self.tracks, prescribed_gy, clinic)
+        self._budget = Budget.of(self.tracks, prescribed_gy, clinic, max_mu)
         self._most_mu = self._budget.usual_mu
         self._variables = Variables(self.tracks, self._most_mu)
         self._cuts = np.cumsum([np.prod(each.shape) for each in sweeps])[:-1]
@@ -84,7 +88,7 @@ class Linac(ABC):
         return np.clip(self._variables.of(motions), *self.bounds(eased=False))
 
     def bounds(self, eased: bool) -> tuple[Values, Values]:
-        return self._variables.bounds(self._budget.eased if eased else 1.0)
+        return self._variables.bounds(self._budget.share(eased))
 
     def weights(self, x: Values) -> Values:
         pairs = zip(self.sweeps, self._variables.motions(x), strict=True)
@@ -110,8 +114,19 @@ class Linac(ABC):
         return sum(values), self._variables.gradient(x, pulls)
 
     def plan(self, x: Values) -> MachinePlan:
-        pairs = enumerate(zip(self.tracks, self._variables.motions(x), strict=True), 1)
-        beams = [track.written(motion, number) for number, (track, motion) in pairs]
+        motions, most_mu = self._variables.motions(x), self._budget.most_mu
+        # Writing raises the faintest segments to the least dose rate, which the rest must pay for.
+        for _ in range(_MOST_CUTS):
+            pairs = enumerate(zip(self.tracks, motions, strict=True), 1)
+            beams = [track.written(motion, number) for number, (track, motion) in pairs]
+            if (mu := sum(beam.mu * beam.fractions for beam in beams)) <= most_mu:
+                break
+            motions = [each._replace(mu=each.mu * (most_mu / mu) ** 2 * 0.9999) for each in motions]
+        else:
+            raise InputError(
+                f"max_mu is too low for these arcs, which need {mu / beams[0].fractions:.0f} MU at "
+                "the machine's least dose rate. Allow more, or give fewer or shorter arcs."
+            )
         return machine_plan("DVSF", beams, self.tracks[0].limits, self._targets_xyz_mm)
 
     def dose_gy(self, x: Values, workers: Workers, beam: int | None = None) -> NDArray[np.float32]:

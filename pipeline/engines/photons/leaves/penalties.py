@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pipeline.engines.photons.leaves.layers import summed_into
 from pipeline.engines.photons.leaves.sequence import GY_PER_MU
 from pipeline.engines.photons.leaves.track import Motion, Track, Values
 
@@ -33,6 +34,11 @@ def excess(track: Track, motion: Motion) -> tuple[float, Motion]:
             pull[wide] += apart_mm.sum(axis=2) - apart_mm.sum(axis=1)
             total += float(np.sum(apart_mm**2))
         pulls.append(pull)
+    if track.layers_mm:  # a row that two layers cannot make has no say in the dose, and is led back
+        reachable, rows = track.reachable(motion)
+        for pull, wanted_mm, made_mm, own in zip(pulls, motion, reachable, rows, strict=False):
+            pull += wanted_mm - made_mm - summed_into(wanted_mm - made_mm, own)
+            total += float(np.sum((wanted_mm - made_mm) ** 2))
     return total / 2, Motion(pulls[0], pulls[1], on_mu)
 
 

@@ -20,6 +20,7 @@ from pipeline.engines.photons.model import (
     generic_model,
     known_mlcs,
     leaf_boundaries_mm,
+    leaf_layers_mm,
 )
 from pipeline.engines.photons.model_file import read_photon_model
 from pipeline.engines.photons.tissue import centres_mm
@@ -60,6 +61,11 @@ def _linac(
 ) -> tuple[ImportedLinac, str]:
     mlc = settings.mlc if settings.mlc in known_mlcs() else known_mlcs()[0]
     assert mlc is not None
+    if len(leaf_layers_mm(mlc)) > 1:
+        raise InputError(
+            f"{beamlets.source}: stored beamlets cannot be given the two layers of leaves of "
+            f"{mlc}. Choose another mlc, or move the beamlets away to have them calculated."
+        )
     model = generic_model([(6.0, True)], mlc)
     if settings.beam_model:
         model = read_photon_model(settings.beam_model, reading.warn)
@@ -91,6 +97,7 @@ def _linac(
         _GY_PER_MU_AT_PEAK / float(np.median(peaks_gy)),
         prescribed_gy(case),
         np.concatenate([np.empty((0, 3)), *map(some_points_in, targets)]),
+        settings.max_mu,
     )
     return linac, f"those of {mlc}" if own else "the beamlets' own rows, which are no real MLC's"
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from dicom_io import Mlc, PhotonBeam
 from pipeline.core import Limits
+from pipeline.engines.photons.leaves.layers import as_layers, reachable_rows
 
 Values = NDArray[np.float64]
 # Positions are written to this, so each limit is kept by twice as much.
@@ -39,6 +40,8 @@ class Track:
     """The clinic's own, at these control points."""
     most_segment_s: float = math.inf
     """That the leaves may hold the machine up for."""
+    layers_mm: tuple[Values, ...] = ()
+    """If two layers make the rows of `beam`: their leaves' boundaries. There are then no jaws."""
 
     @cached_property
     def pairs(self) -> slice:
@@ -106,6 +109,20 @@ class Track:
         least_mu_s = self.limits.least_dose_rate_mu_min / 60 * self.beam.fractions * self.is_arc
         return self.limits.leaf_speed_mm_s / least_mu_s if least_mu_s else math.inf
 
+    @property
+    def least_mu(self) -> float:
+        """Over the whole course: what an arc takes at its least dose rate and its top speed."""
+        turning_mm = (
+            self.turns_deg.sum() / self.limits.gantry_speed_deg_s * self.limits.leaf_speed_mm_s
+        )
+        return float(turning_mm / self.mm_per_mu)
+
+    def reachable(self, motion: Motion) -> tuple[Motion, tuple[NDArray[np.intp], ...]]:
+        """What two layers make of it; and for each bank, the rows whose positions they take."""
+        rows = reachable_rows(motion.left_mm), reachable_rows(-motion.right_mm)
+        left_mm, right_mm = map(partial(np.take_along_axis, axis=1), motion[:2], rows)
+        return Motion(left_mm, right_mm, motion.mu), rows
+
     def written(self, motion: Motion, number: int) -> PhotonBeam:
         """The nearby motion that keeps every limit, with all of the MLC's pairs."""
         gap_mm, windows_mm = self.gap_mm, self.windows_mm
@@ -127,16 +144,21 @@ class Track:
         least_mu = 1.01 * (np.maximum(travels_mm, turning_mm) + parts * _STEP_MM) / self.mm_per_mu
         so_far = np.append(0, np.cumsum(np.maximum(motion.mu, least_mu)))
         at = np.arange(parts * len(travels_mm) + 1) / parts
+        mlcs: tuple[Mlc, ...] = (Mlc(False, edges_mm, between(banks_mm, at).round(2)),)
+        jaws_mm, reach_mm = self.beam.jaws_mm[0], self.limits.reach_mm
+        if self.layers_mm:
+            mlcs = as_layers(mlcs[0], self.pairs, self.layers_mm, reach_mm)
+            jaws_mm = np.tile([-reach_mm, reach_mm], (2, 1)).astype(float)
         return replace(
             self.beam,
             number=number,
             mu=max(round(so_far[-1] / self.beam.fractions, 3), 0.001),
             delivered=between(so_far / so_far[-1], at).round(8),
             angles_deg=between(self.beam.angles_deg, at).round(3),
-            jaws_mm=np.tile(self.beam.jaws_mm[0], (len(at), 1, 1)),
-            mlcs=(Mlc(False, edges_mm, between(banks_mm, at).round(2)),),
+            jaws_mm=np.tile(jaws_mm, (len(at), 1, 1)),
+            mlcs=mlcs,
             dose_rate_mu_min=self.limits.rate_mu_min(self.beam.energy),
-            x_jaws=self.limits.x_jaws,
+            x_jaws=self.limits.x_jaws or bool(self.layers_mm),
         )
 
     @property

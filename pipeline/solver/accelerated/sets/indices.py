@@ -14,13 +14,15 @@ from pipeline.core import Formula
 from pipeline.solver.accelerated import constants
 from pipeline.solver.accelerated.sets.base import Derivative, Doses, Parameters, Shifted, Vector
 from pipeline.solver.accelerated.sets.means import CurvedMeanSet, OneValueSet
-from pipeline.structures import DoseRegion, join
+from pipeline.structures import ContourRegion, join
 
 # An isodose is blurred over this share of its dose at the first cap, and never over less than the
 # second. A sharp one would have no gradient.
 _BLUR, _LEAST_BLUR = 0.006, 0.002
 # Of the target: an isodose that is smaller counts as this, so that a faint dose has an index.
 _LEAST_VOLUME = 0.01
+# On each side of the surface. With fewer, the descent would fit an isodose to just these points.
+_MOST_POINTS = 80_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +53,8 @@ class HomogeneitySet(CurvedMeanSet):
 class IsodoseSet(OneValueSet):
     """Paddick's conformity or the gradient index. Both come from the volumes within isodoses."""
 
-    target: DoseRegion
-    spill: DoseRegion
+    target: ContourRegion
+    spill: ContourRegion
     unit_gy: float
     transposed: Callable[[Doses], Vector]
     """Aᵀ: it takes amounts on the voxels to the weights."""
@@ -68,8 +70,12 @@ class IsodoseSet(OneValueSet):
         level, tail_cc = index.level_gy / self.unit_gy, constants.CONCESSION * target_cc
         lowest = level / 2 if index.formula is Formula.GRADIENT else level
         # `signed` has each voxel's highest dose of late, so its lowest is further off.
-        cold = self.target.sample_above(-signed, -level * (1 + 2 * constants.WINDOW), tail_cc)
-        hot = self.spill.sample_above(signed, lowest - level * constants.WINDOW, tail_cc)
+        cold = self.target.sample_above(
+            -signed, -level * (1 + 2 * constants.WINDOW), tail_cc, _MOST_POINTS
+        )
+        hot = self.spill.sample_above(
+            signed, lowest - level * constants.WINDOW, tail_cc, _MOST_POINTS
+        )
         volumes = [np.full(len(points), cc / target_cc, np.float32) for points, cc in (cold, hot)]
         points = join([cold[0], hot[0]])
         return replace(self, points=points, volumes=np.concatenate(volumes), inside=len(cold[0]))

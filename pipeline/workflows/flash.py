@@ -1,0 +1,116 @@
+"""Flash: fields that stay open beyond the skin, so that a breast that swells is still covered.
+
+As planners do, we first plan on a virtual bolus with the target drawn out into it. The plan then
+goes on from there on the patient as they are, until the goals hold.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dicom_io import InputError, Roi, Warn
+from pipeline.core import PENCIL, EngineSettings, Influence, Progress, Reading, Start, Workers
+from pipeline.engines import calculate_beamlets, middle_of_targets, with_targets
+from pipeline.evaluation import dvh_of, statistics
+from pipeline.solver import SolverOptions, find_weights, pose
+from pipeline.structures import Case, ContourRegion, Structure, rasterize, swollen
+
+# Light, so that the plan changes little when it is taken away again.
+_BOLUS_DENSITY = 0.6
+_COVERED = 0.95
+
+
+@dataclass(frozen=True)
+class Flash:
+    aiming: Case
+    """The real case, which also knows the drawn-out targets that `settings` aims at."""
+    settings: EngineSettings
+    swollen: Case
+    """With the virtual bolus, and the goals on the drawn-out targets."""
+    grown: dict[Structure, Structure]
+    """For each target at the skin, the drawn-out one."""
+
+
+def flash_of(case: Case, settings: EngineSettings, warn: Warn) -> Flash | None:
+    """None if no beam asks for any, or if no target is at the skin."""
+    if settings.from_plan or not (by_mm := max((b.flash_mm for b in settings.beams), default=0)):
+        return None
+    if case.body is None:
+        raise InputError(
+            f"{case.prescription.source}: flash is measured from the skin, and there is no body "
+            'outline. Contour one and name it "BODY", or leave out `flash`.'
+        )
+    beams, targets = with_targets(case, settings.beams)
+    asked = (t for beam, own in zip(beams, targets, strict=True) if beam.flash_mm for t in own)
+    found = {t: both for t in dict.fromkeys(asked) if (both := swollen(t, case.body, by_mm))}
+    if not found:
+        warn("No target comes within 7 mm of the skin, so `flash` was not used.")
+        return None
+    if len({beam.flash_mm for beam in beams} - {0}) > 1:
+        warn(f"The beams that have flash all get the widest that is asked for, {by_mm:g} mm.")
+    grown, middle_mm = {t: both[0] for t, both in found.items()}, middle_of_targets(targets)
+    aimed = tuple(
+        replace(
+            beam,
+            isocentre_xyz_mm=beam.isocentre_xyz_mm or middle_mm,
+            targets=tuple((grown.get(t, t) if beam.flash_mm else t).name for t in own),
+        )
+        for beam, own in zip(beams, targets, strict=True)
+    )
+    known = {each.name: each for own in (*targets, grown.values()) for each in own}
+    material, last = (
+        {"REL_ELEC_DENSITY": _BOLUS_DENSITY},
+        max(s.roi.number for s in case.structures),
+    )
+    boluses = [
+        Structure(name, Roi(last + at, name, (), "BOLUS", material=material), shape)
+        for at, (_, shape) in enumerate(found.values(), 1)
+        for name in [f"virtual bolus {at}"]
+    ]
+    patient = replace(case.patient, structures=(*case.patient.structures, *boluses))
+    goals = tuple(goal for goal in case.prescription.goals if not goal.index)
+    moved = {name: grown.get(each, each) for name, each in case.named.items()}
+    return Flash(
+        replace(case, named=known | case.named),
+        replace(settings, beams=aimed),
+        Case(patient, replace(case.prescription, goals=goals), known | moved),
+        grown,
+    )
+
+
+def plan_on_bolus(flash: Flash, workers: Workers, progress: Progress) -> tuple[Influence, Start]:
+    """The beamlets of the swollen patient, and a plan on them."""
+    quiet, options = Progress(), SolverOptions(explain=False)
+    with progress.stage("flash", "Planning on a virtual bolus") as advance:
+        settings = replace(flash.settings, algorithm=PENCIL)
+        beamlets = calculate_beamlets(
+            flash.swollen, settings, Reading(workers, quiet.warn, advance)
+        )
+        regions = rasterize(flash.swollen.structures, beamlets.grid)
+        problem = pose(beamlets, flash.swollen, regions, options, workers, quiet.warn)
+    return beamlets, Start(find_weights(problem, options, workers, progress).weights)
+
+
+def coverage_fact(
+    flash: Flash,
+    on_bolus: Influence,
+    first: Start,
+    weights: np.ndarray,
+    workers: Workers,
+    warn: Warn,
+) -> str:
+    """What is left of the flash in the finished plan, as a line for the report."""
+    before_gy, after_gy = (on_bolus.dose_gy(each, workers) for each in (first.weights, weights))
+    said = []
+    for grown in flash.grown.values():
+        region = ContourRegion(grown.shape, on_bolus.grid)
+        before, after = (statistics(dvh_of(region, each)) for each in (before_gy, after_gy))
+        # Against the median, since the bolus itself lowers the whole dose a little.
+        old, new = ((each["D95%"] or 0) / (each["D50%"] or 1) for each in (before, after))
+        said.append(f"on a virtual bolus, {grown.name} has a D95% of {new:.0%} of its median")
+        if new < _COVERED * old:
+            warn(
+                f"Meeting the goals cost some of the flash: {said[-1]}, where it had {old:.0%}. "
+                "Check the fields beyond the skin."
+            )
+    return "; ".join(said)
