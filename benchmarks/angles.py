@@ -26,7 +26,7 @@ _LESIONS = {
     "PTV4": ((-22, 48, -6), 5),
     "PTV5": ((4, 2, 44), 6.5),
 }
-_ARC_COUNT, _FIELD_COUNT = 4, 7
+_ARC_COUNT, _FIELD_COUNT, _CYCLES = 4, 7, 400
 
 
 def write_brain(folder: Path) -> str:
@@ -58,16 +58,16 @@ def write_brain(folder: Path) -> str:
         label="Synthetic",
     )
     own = "".join(f'{n} = ["D99% >= 20 Gy", "Dmax <= 28 Gy", "Paddick >= 0.8"]\n' for n in _LESIONS)
-    # No plan gets to 0 cc, so each goes as far as its beams let it.
+    # No plan gets to 10 cc, so each goes as far as its beams let it.
     brain = 'Brain = [{ goal = "V12Gy <= 10 cc", acceptable = "60 cc", points = 10 }]\n'
-    engine = '[engine]\nmlc = "hd120"\nvoxel = 1.5\n'
+    engine = '[engine]\nmlc = "hd120"\nvoxel = 2\nalgorithm = "pencil"\n'
     return f'fractions = 1\nprescribed = "20 Gy"\n{engine}[goals]\n{own}{brain}'
 
 
-def _planned(folder: Path, text: str, out: Path) -> tuple[dict, float]:
+def _planned(folder: Path, text: str, out: Path, *words: object) -> tuple[dict, float]:
     out.with_suffix(".toml").write_text(text, encoding="utf-8")
     given = "--prescription", out.with_suffix(".toml"), "--out", out, "--no-explain"
-    seconds = run_command(folder, *given).wall_s
+    seconds = run_command(folder, *given, *words).wall_s
     return read_json(out / RECORD), seconds
 
 
@@ -75,7 +75,7 @@ def _brain(scratch: Path) -> None:
     goals, rows = write_brain(folder := scratch / "brain"), []
     arcs = f'{goals}{_PHOTONS}arc = "auto"\ncollimator = "auto"\ncount = {_ARC_COUNT}\n'
     for name, text in (("coplanar", arcs), ("automatic", arcs + 'couch = "auto"\n')):
-        record, seconds = _planned(folder, text, scratch / name)
+        record, seconds = _planned(folder, text, scratch / name, "--cycles", _CYCLES)
         plan = record["plans"][0]
         paddicks = [each["conformity"] for each in plan["indices"]["targets"].values()]
         met = sum(goal["met"] for goal in plan["goals"][:-1])

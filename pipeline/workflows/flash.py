@@ -1,12 +1,14 @@
 """Flash: fields that stay open beyond the skin, so that a breast that swells is still covered.
 
 As planners do, we first plan on a virtual bolus with the target drawn out into it. The plan then
-goes on from there on the patient as they are, until the goals hold.
+goes on from there on the patient as they are, until the goals hold. Meanwhile it pays for any dose
+that the drawn-out target loses, or the leaves would close in on the skin again.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dicom_io import InputError, Roi, Warn
 from pipeline.core import PENCIL, EngineSettings, Influence, Progress, Reading, Start, Workers
@@ -17,7 +19,9 @@ from pipeline.structures import Case, ContourRegion, Structure, rasterize, swoll
 
 # Light, so that the plan changes little when it is taken away again.
 _BOLUS_DENSITY = 0.6
-_COVERED = 0.95
+_COVERED = 0.85
+# Of the squared loss. It is a hundred times the weight of an even target, and still below every goal.
+_WEIGHT = 4.0
 
 
 @dataclass(frozen=True)
@@ -91,11 +95,42 @@ def plan_on_bolus(flash: Flash, workers: Workers, progress: Progress) -> tuple[I
     return beamlets, Start(find_weights(problem, options, workers, progress).weights)
 
 
+def keeping_flash(
+    flash: Flash, beamlets: Influence, on_bolus: Influence, first: Start, workers: Workers
+) -> Influence:
+    """With a cost on what the drawn-out targets lose of their dose in the `first` plan.
+
+    Ideal fluence needs none, as nothing pulls on its pixels beyond the skin.
+    """
+    if not (beamlets.machine and on_bolus.machine):
+        return beamlets
+    regions = [ContourRegion(each.shape, on_bolus.grid).voxels for each in flash.grown.values()]
+    # Dose is smooth, so a third of the voxels will do.
+    rows = np.unique(np.concatenate([voxels[shares > 0.5] for voxels, shares in regions]))[::3]
+    reader = on_bolus.operator.on_rows(rows.astype(np.int32), workers)
+    by_voxel = np.zeros(on_bolus.operator.row_count, np.float32)
+
+    def dose_gy(weights: NDArray) -> NDArray:
+        reader.dose(weights.astype(np.float32), by_voxel)
+        return by_voxel[rows].astype(float)
+
+    wished_gy = dose_gy(on_bolus.machine.weights(first.weights))
+    wished_gy = wished_gy.clip(max=np.median(wished_gy))
+    scale = _WEIGHT / (len(rows) * max(float(wished_gy.max()), 1e-6))
+
+    def cost(weights: NDArray) -> tuple[float, NDArray]:
+        lost_gy = (wished_gy - dose_gy(weights)).clip(0)
+        by_voxel[rows] = -scale * lost_gy
+        return scale * float(lost_gy @ lost_gy) / 2, reader.gradient(by_voxel).astype(float)
+
+    return replace(beamlets, machine=beamlets.machine.with_cost(cost))
+
+
 def coverage_fact(
     flash: Flash,
     on_bolus: Influence,
     first: Start,
-    weights: np.ndarray,
+    weights: NDArray,
     workers: Workers,
     warn: Warn,
 ) -> str:

@@ -7,7 +7,7 @@ from pipeline.export import Fit, SavedPlan
 from pipeline.prescription import beams_text
 from pipeline.workflows.beamlets import beams_to_calculate, calculated_beamlets, stored_beamlets
 from pipeline.workflows.choosing import choose_beams
-from pipeline.workflows.flash import coverage_fact, flash_of, plan_on_bolus
+from pipeline.workflows.flash import coverage_fact, flash_of, keeping_flash, plan_on_bolus
 from pipeline.workflows.fractions import with_own_fractions
 from pipeline.workflows.inputs import Inputs, read_plan_inputs, with_source_of_goals
 from pipeline.workflows.request import PlanRequest
@@ -77,6 +77,7 @@ class _Run:
         if flash is None or self.earlier is not None or not self.request.options.accelerated:
             return beamlets, self.solved(beamlets, self.earlier, progress)
         on_bolus, first = plan_on_bolus(flash, workers, progress)
+        beamlets = keeping_flash(flash, beamlets, on_bolus, first, workers)
         solved = self.solved(beamlets, SavedPlan(first, Fit.of(beamlets, "")), progress)
         weights, facts = solved.saved.start.weights, dict(solved.findings.facts)
         facts["Start"] = "a plan on a virtual bolus, which gives the flash"

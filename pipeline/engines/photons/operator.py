@@ -14,6 +14,8 @@ from pipeline.engines.photons.plane import FAR_SAMPLES, FluencePlane, Spreader
 
 # The table's row whose spread stands for all in the diagonal: 100 mm deep, at the isocentre.
 _USUAL_ROW = 14 * DEPTH_ROWS + 724
+# For more than this share of the rows, to remember which ones a field keeps takes too much memory.
+_FEW_ROWS = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,17 +116,23 @@ class _FluenceRows:
             slots[slots >= 0],
         )
 
-    @cached_property
-    def _kept(self) -> list[tuple[NDArray[np.int32], NDArray[np.int32]]]:
-        """For each field that keeps only some rows: its places for ours, and which of ours."""
-        ours = np.full(len(self._operator.filled_rows), -1, np.int32)
-        ours[self._slots] = np.arange(len(self._slots))
-        kept = (field.kept for field in self._operator.fields)
-        return [_shared(ours, np.empty(0, np.int32) if each is None else each) for each in kept]
+        self._ours = np.full(len(operator.filled_rows), -1, np.int32)
+        self._ours[self._slots] = np.arange(len(self._slots))
+        self._known: dict[int, tuple[NDArray[np.int32], NDArray[np.int32]]] = {}
+
+    def _kept(self, at: int) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
+        """For a field that keeps only some rows: its places for ours, and which of ours."""
+        if at in self._known:
+            return self._known[at]
+        kept = self._operator.fields[at].kept
+        assert kept is not None
+        found = _shared(self._ours, kept)
+        if len(self._slots) < _FEW_ROWS * len(self._ours):
+            self._known[at] = found
+        return found
 
     def dose(self, x: NDArray, into: NDArray) -> None:
         fields, starts, count = self._operator.fields, self._operator.starts, self._workers.count
-        kept = self._kept
 
         def add_some(part: int) -> NDArray[np.float32]:
             dose_gy = np.zeros(len(self._slots), np.float32)
@@ -137,7 +145,7 @@ class _FluenceRows:
                         field.spreader.maps(field.fluence(mu)),
                         field.spreader.kernel.table,
                     )
-                    gather_kept(field.places, *kept[at], maps, table, dose_gy)
+                    gather_kept(field.places, *self._kept(at), maps, table, dose_gy)
             return dose_gy
 
         first, *others = self._workers.each(add_some)
@@ -159,11 +167,13 @@ class _FluenceRows:
         pulling = np.flatnonzero(amounts)
         slots, every, amounts = self._slots[pulling], amounts, amounts[pulling]
         fields, starts, count = self._operator.fields, self._operator.starts, self._workers.count
-        found, kept = np.zeros(self._operator.column_count, by_voxel.dtype), self._kept
+        found = np.zeros(self._operator.column_count, by_voxel.dtype)
 
         def fill_some(part: int) -> None:
             for at in range(part, len(fields), count):
-                own = (slots, amounts) if fields[at].kept is None else pulled(*kept[at], every)
+                own = (
+                    (slots, amounts) if fields[at].kept is None else pulled(*self._kept(at), every)
+                )
                 found[starts[at] : starts[at + 1]] = back(fields[at], *own)
 
         self._workers.each(fill_some)

@@ -19,7 +19,7 @@ from pipeline.solver.bounds import bounds_of
 # Of the reference dose. It is added to each distance, or a step in the points would cost no end.
 _NEAR = 0.005
 _STAGE_CYCLES, _SEARCH_CYCLES = 160, 1200
-_PASSES = 4
+_PASSES = 2
 
 
 @dataclass(frozen=True)
@@ -38,14 +38,21 @@ def highest_score(
     search = _Search(goals, held, monitor)
     best = search.found(first, {goal: goal.points or 0.0 for goal in goals})
     if first.plan.missed([*held, *goals]):
-        best = search.improved(best, _costs(goals, first.plan), _PASSES, best)
+        best = search.improved(best, _costs(goals, first.plan, goals), _PASSES, goals)
+    # A goal that earns nothing, however near it is, only takes from the others. So it is let go.
+    if len(idle := _earning_nothing(goals, best.end.plan)) > 1:
+        costs = _costs(goals, best.end.plan, goals)
+        hoped = sorted(idle, key=costs.__getitem__)[:-1]
+        best = search.improved(
+            best, _raised(_costs(goals, best.end.plan, hoped), hoped), _PASSES, hoped
+        )
     # A goal that is far off costs little, and so stays lost. Each gets a turn at the highest cost.
     tried: set[Goal] = set()
     while search.may_go_on and (lost := _worth_a_trial(goals, best.end.plan, tried)):
         tried.add(lost)
-        costs = _costs(goals, best.end.plan)
-        costs[lost] = max(costs.values()) / constants.LOWER**0.5
-        best = search.improved(best, costs, 2, best)
+        costs = _costs(goals, best.end.plan, [lost])
+        costs[lost] = max(costs.values()) * constants.FACTOR
+        best = search.improved(best, costs, _PASSES, [lost])
     return _with_bounds(best.end, goals, held, monitor)
 
 
@@ -67,9 +74,10 @@ class _Search:
         return max(each, key=lambda found: found.merit)
 
     def improved(
-        self, start: _Found, costs: Mapping[Goal, float], passes: int, best: _Found
+        self, start: _Found, costs: Mapping[Goal, float], passes: int, hoped: Sequence[Goal]
     ) -> _Found:
-        """The best of `best` and of up to that many stages, the first of which has `costs`."""
+        """The best of `start` and of up to that many stages, the first of which has `costs`."""
+        best = start
         last, least = start, constants.NEGLIGIBLE * sum(g.points or 0 for g in self._goals)
         for done in range(passes):
             if not self.may_go_on:
@@ -90,7 +98,7 @@ class _Search:
             settled = done and last.merit[0] and last.merit[1] < before.merit[1] + least
             if settled or not last.end.plan.missed([*self._held, *self._goals]):
                 break
-            costs = _costs(self._goals, last.end.plan)
+            costs = _costs(self._goals, last.end.plan, hoped)
         return best
 
 
@@ -99,8 +107,20 @@ def _score(goals: Sequence[Goal], plan: Plan) -> float:
     return sum(plan.verdict(goal).points or 0.0 for goal in goals)
 
 
-def _costs(goals: Sequence[Goal], plan: Plan) -> dict[Goal, float]:
-    """For each goal, the points that a Gy is worth: at best if it is missed, else at worst."""
+def _raised(costs: Mapping[Goal, float], hoped: Sequence[Goal]) -> dict[Goal, float]:
+    least = constants.MINOR * max(costs.values())
+    return {goal: max(cost, least * (goal in hoped)) for goal, cost in costs.items()}
+
+
+def _earning_nothing(goals: Sequence[Goal], plan: Plan) -> list[Goal]:
+    return [each for each in plan.missed(goals) if plan.verdict(each).points == each.least_points]
+
+
+def _costs(goals: Sequence[Goal], plan: Plan, hoped: Sequence[Goal]) -> dict[Goal, float]:
+    """For each goal, the points that a Gy is worth: at best if it is missed, else at worst.
+
+    A goal that earns nothing costs next to nothing, unless it is one of the `hoped`.
+    """
     near_gy, costs = _NEAR * plan.setting.unit_gy, {}
     plan.score(goals)
     for goal in goals:
@@ -116,14 +136,15 @@ def _costs(goals: Sequence[Goal], plan: Plan) -> dict[Goal, float]:
                 for each, points in steps[:-1] or [(verdict, 0.0)]
             ]
         costs[goal] = max(*rates, constants.LOWER * now / plan.setting.unit_gy, 1e-9)
-    return costs
+    let_go = set(_earning_nothing(goals, plan)) - set(hoped)
+    return {goal: cost * (constants.LOWER if goal in let_go else 1) for goal, cost in costs.items()}
 
 
 def _worth_a_trial(goals: Sequence[Goal], plan: Plan, tried: set[Goal]) -> Goal | None:
-    """The goal that has lost most, of those that have lost over half of their points."""
+    """Of the goals that have lost over half of their points, the one that is cheapest to mend."""
     lost = {goal: (goal.points or 0) - (plan.verdict(goal).points or 0) for goal in goals}
     left = [goal for goal in goals if goal not in tried and lost[goal] > (goal.points or 0) / 2]
-    return max(left, key=lost.__getitem__, default=None)
+    return max(left, key=_costs(goals, plan, goals).__getitem__, default=None)
 
 
 def _with_bounds(

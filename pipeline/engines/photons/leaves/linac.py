@@ -1,7 +1,8 @@
 """Leaves on top of an operator for fluence: the `Machine` that the solver is given."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from copy import copy
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +25,7 @@ class Linac(ABC):
 
     _per_mu = 1.0
     """The weight of one MU."""
+    _more_cost: Callable[[Values], tuple[float, Values]] | None = None
 
     def __init__(
         self,
@@ -71,6 +73,11 @@ class Linac(ABC):
         own = np.append(x[:-1], x[-1] * (unit_mu / self._most_mu))
         return np.clip(own, *self.bounds(eased=x[-1] > 1))
 
+    def with_cost(self, more: Callable[[Values], tuple[float, Values]]) -> "Linac":
+        other = copy(self)
+        other._more_cost = more
+        return other
+
     def start(self, draft: Draft) -> Values:
         """From the clinic's own motion, if every beam has one."""
         ratio = self.clinic.dose_ratio if self.clinic else 1.0
@@ -106,7 +113,11 @@ class Linac(ABC):
         usual_mu = self._open_mu / sum(track.shape[0] - 1 for track in self.tracks)
         pairs = zip(self.tracks, self._variables.motions(x), strict=True)
         values, pulls = zip(*(penalties.cost(*each, usual_mu) for each in pairs), strict=True)
-        return sum(values), self._variables.gradient(x, pulls)
+        value, by_x = sum(values), self._variables.gradient(x, pulls)
+        if self._more_cost:
+            more, by_weight = self._more_cost(self.weights(x))
+            return value + more, by_x + self.gradient(x, by_weight)
+        return value, by_x
 
     def excess(self, x: Values) -> tuple[float, Values]:
         found = map(penalties.excess, self.tracks, self._variables.motions(x))

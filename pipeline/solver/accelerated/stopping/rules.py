@@ -82,7 +82,12 @@ class Stopping:
         drifts = has_background or any(goal.formula for goal in self._stage.goals)
         drifted = drifts and self.trend.rounds % PATIENCE == constants.ROUNDS
         # The last plan of all may be at the top of a swing, so some before it are scored too.
-        ending = 0 < cycles_left < constants.ROUNDS * constants.CYCLES_PER_ROUND
+        # A full calculation takes as long as several rounds, so then only one is.
+        ending = (
+            0
+            < cycles_left
+            < (2 if has_background else constants.ROUNDS) * constants.CYCLES_PER_ROUND
+        )
         return bool(advice is Advice.SCORE or to_last_cap or drifted or ending)
 
     def _note_what_is_due(self, now: Evaluation, state: State) -> None:
