@@ -20,7 +20,7 @@ from pipeline.structures import Case, ContourRegion, Structure, rasterize, swoll
 # Light, so that the plan changes little when it is taken away again.
 _BOLUS_DENSITY = 0.6
 _COVERED = 0.85
-# Of the squared loss. It is a hundred times the weight of an even target, and still below every goal.
+# Of the squared loss. It far outweighs an even target, but still gives way to every goal.
 _WEIGHT = 4.0
 
 
