@@ -20,9 +20,9 @@ import numpy as np
 from benchmarks.common import best_seconds, print_table
 from dicom_io import BEAM_MODEL, RECORD, find_dicom, read_dose_file
 from pipeline.core import EngineSettings
+from pipeline.engines.photons.fitting.machine import read_beams
 from pipeline.engines.photons.kernel import kernel_of
 from pipeline.engines.photons.lookup import gather, scatter
-from pipeline.engines.photons.machine import read_beams
 from pipeline.engines.photons.model import generic_model
 from pipeline.engines.photons.tissue import centres_mm, dosed_voxels, photon_media
 from pipeline.engines.photons.tracing import Tracer

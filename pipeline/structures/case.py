@@ -7,7 +7,8 @@ from functools import cached_property
 from dicom_io import InputError, Warn
 from pipeline.core import Prescription, one_message
 from pipeline.structures.anatomy import Anatomy
-from pipeline.structures.indices import with_places_of_indices
+from pipeline.structures.derived.indices import with_places_of_indices
+from pipeline.structures.derived.spill import Spills
 from pipeline.structures.lookup import (
     check_volumes,
     find_structure,
@@ -17,7 +18,6 @@ from pipeline.structures.lookup import (
     without_absent,
 )
 from pipeline.structures.sense import doubts
-from pipeline.structures.spill import Spills
 from pipeline.structures.structure import Structure, find_body, find_targets
 
 

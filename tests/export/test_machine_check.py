@@ -5,8 +5,8 @@ from dataclasses import replace
 import pytest
 
 from dicom_io import read_photon_plan
+from pipeline.engines.photons.fitting.machine import mlc_of
 from pipeline.engines.photons.limits import with_limits
-from pipeline.engines.photons.machine import mlc_of
 from pipeline.engines.photons.model import generic_model, usual_limits
 from pipeline.export.machine_check import broken_limits
 from tests.dicom_files import real_data

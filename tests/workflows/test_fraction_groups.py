@@ -6,7 +6,7 @@ import pytest
 
 from dicom_io import InputError, find_dicom, read_plan_summary
 from pipeline.cli import main
-from pipeline.engines.photons.machine import read_beams
+from pipeline.engines.photons.fitting.machine import read_beams
 from pipeline.structures import read_anatomy
 from pipeline.workflows.inputs import read_inputs
 from pipeline.workflows.listing import list_doses

@@ -27,6 +27,13 @@ from pipeline.engines.photons.fields import (
     distinct,
 )
 from pipeline.engines.photons.figures import directions
+from pipeline.engines.photons.fitting.machine import (
+    fitted_model,
+    fitted_words,
+    given_model,
+    mlc_of,
+    read_beams,
+)
 from pipeline.engines.photons.ideal import IdealFluence
 from pipeline.engines.photons.leaves.deliverable import (
     Aimed,
@@ -37,13 +44,6 @@ from pipeline.engines.photons.leaves.deliverable import (
 from pipeline.engines.photons.leaves.framing import bare_beam
 from pipeline.engines.photons.leaves.track import Track
 from pipeline.engines.photons.limits import with_limits
-from pipeline.engines.photons.machine import (
-    fitted_model,
-    fitted_words,
-    given_model,
-    mlc_of,
-    read_beams,
-)
 from pipeline.engines.photons.model import (
     PhotonModel,
     generic_model,

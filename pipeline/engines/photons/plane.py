@@ -13,8 +13,8 @@ STEP_MM = 2
 # Outside the field only scatter is left, which is ever smoother. Whole mm, so that a table by the
 # mm is exact between them.
 _OUTER_STEPS_MM = (2, 2, 2, 3, 3, 4, 5, 6, 8, 10, 13, 17, 22, 30, 40, 55, 75, 110)
-FAR_SAMPLES = 9
-"""This many at each end are over 30 mm from the field."""
+FAR_SAMPLES = 10
+"""This many at each end are over 25 mm from the field."""
 # What reading between the samples adds to a Gaussian's variance, on average.
 READING_MM2, _LEAST_SIGMA_MM = STEP_MM**2 / 6, 0.4
 

@@ -9,14 +9,14 @@ from dicom_io import InputError, PhotonBeam, read_plan_summary, require_memory
 from pipeline.core import CONE, CourseDose, EngineSettings, Reading, Recomputed, energy_name
 from pipeline.engines.photons.engine import Engine, Voxels
 from pipeline.engines.photons.figures import delivery_facts
-from pipeline.engines.photons.limits import with_limits
-from pipeline.engines.photons.machine import (
+from pipeline.engines.photons.fitting.machine import (
     fitted_model,
     fitted_words,
     given_model,
     mlc_of,
     read_beams,
 )
+from pipeline.engines.photons.limits import with_limits
 from pipeline.engines.photons.model import generic_model
 from pipeline.engines.photons.model_file import model_text
 from pipeline.engines.photons.tissue import (

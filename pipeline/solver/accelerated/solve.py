@@ -12,7 +12,7 @@ from pipeline.solver.accelerated.minimise import StageEnd, minimise
 from pipeline.solver.accelerated.minimum import decide_spots
 from pipeline.solver.accelerated.monitor import Monitor
 from pipeline.solver.accelerated.plan import Plan
-from pipeline.solver.accelerated.priorities import Outcome, by_priority
+from pipeline.solver.accelerated.ranking.priorities import Outcome, by_priority
 from pipeline.solver.accelerated.sets import Vector
 from pipeline.solver.accelerated.setting import Box, Setting
 from pipeline.solver.accelerated.stage import Stage

@@ -9,7 +9,7 @@ from pipeline.solver.accelerated import constants
 from pipeline.solver.accelerated.minimise import minimise
 from pipeline.solver.accelerated.monitor import Monitor
 from pipeline.solver.accelerated.plan import Plan
-from pipeline.solver.accelerated.priorities import Outcome
+from pipeline.solver.accelerated.ranking.priorities import Outcome
 from pipeline.solver.accelerated.stage import Stage
 from pipeline.solver.bounds import DEFAULT_BETA, is_hot_spot
 from pipeline.solver.problem import Problem

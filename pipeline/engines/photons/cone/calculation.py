@@ -12,7 +12,7 @@ from dicom_io import Grid, require_room
 from pipeline.core import Workers
 from pipeline.engines.medium import Medium
 from pipeline.engines.photons.cone.lattice import (
-    Lattice,
+    ConeLattice,
     interpolated,
     lattices,
     shares_beyond,
@@ -135,7 +135,7 @@ class ConeGrid:
             advance(first + len(batch))
 
 
-def _carried(terma: Array, lattice: Lattice, kernel: Exponentials, workers: Workers) -> Array:
+def _carried(terma: Array, lattice: ConeLattice, kernel: Exponentials, workers: Workers) -> Array:
     return transported(terma, lattice.density, lattice.grid.spacing_xyz_mm, kernel, workers)
 
 

@@ -15,7 +15,7 @@ _MARGIN_MM = 35.0
 
 
 @dataclass(frozen=True, eq=False)
-class Lattice:
+class ConeLattice:
     grid: Grid
     density: Array
     """The mean in each voxel."""
@@ -23,7 +23,9 @@ class Lattice:
     """Those that hold matter, or whose dose is wanted."""
 
 
-def lattices(medium: Medium, grid: Grid, wanted: NDArray[np.int32]) -> tuple[Lattice, Lattice]:
+def lattices(
+    medium: Medium, grid: Grid, wanted: NDArray[np.int32]
+) -> tuple[ConeLattice, ConeLattice]:
     """The fine one has a voxel on each of the `wanted` of `grid`. The coarse covers all matter."""
     spacing_mm, origin_mm = np.array(grid.spacing_xyz_mm), np.array(grid.origin_xyz_mm)
     indices = np.array(np.unravel_index(wanted, grid.shape_zyx)[::-1])
@@ -44,8 +46,8 @@ def lattices(medium: Medium, grid: Grid, wanted: NDArray[np.int32]) -> tuple[Lat
     used = fine_density.reshape(-1) > 0
     used[voxels_on(fine, grid, wanted)] = True
     return (
-        Lattice(fine, fine_density, np.flatnonzero(used).astype(np.int32)),
-        Lattice(coarse, density, np.flatnonzero(density).astype(np.int32)),
+        ConeLattice(fine, fine_density, np.flatnonzero(used).astype(np.int32)),
+        ConeLattice(coarse, density, np.flatnonzero(density).astype(np.int32)),
     )
 
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from pipeline.core import fast_kernel
 from pipeline.engines.photons.cone.directions import HARMONICS, harmonics
-from pipeline.engines.photons.cone.lattice import Lattice
+from pipeline.engines.photons.cone.lattice import ConeLattice
 from pipeline.engines.photons.cone.spectrum import REFERENCE_DEPTH_MM, Spectrum, water
 from pipeline.engines.photons.kernel import (
     DEEPEST_MM,
@@ -126,7 +126,7 @@ class Rays:
 class Terma:
     """On one lattice, FINE or COARSE, the part that goes to ELECTRONS or to PHOTONS."""
 
-    def __init__(self, lattice: Lattice, sampling: int, carrier: int) -> None:
+    def __init__(self, lattice: ConeLattice, sampling: int, carrier: int) -> None:
         self.lattice, self._terms = lattice, (sampling, carrier)
         self.values = np.zeros((*lattice.grid.shape_zyx, HARMONICS), _F)
         """Each voxel's TERMA, times the harmonics of the rays that released it."""

@@ -13,7 +13,7 @@ from pipeline.solver.accelerated.conflicts.trials import Trials
 from pipeline.solver.accelerated.conflicts.values import LOCAL_ROOM, easing_of, typable
 from pipeline.solver.accelerated.minimise import StageEnd
 from pipeline.solver.accelerated.monitor import Monitor
-from pipeline.solver.accelerated.priorities import Outcome
+from pipeline.solver.accelerated.ranking.priorities import Outcome
 
 
 class Explainer:

@@ -10,7 +10,7 @@ from pipeline.solver.accelerated.conflicts.trials import Trials
 from pipeline.solver.accelerated.minimise import StageEnd
 from pipeline.solver.accelerated.opponents import opponents
 from pipeline.solver.accelerated.plan import Plan
-from pipeline.solver.accelerated.priorities import named
+from pipeline.solver.accelerated.ranking.priorities import named
 from pipeline.solver.accelerated.stage import Stage
 
 _SHARE = 0.25  # of the cycles left, for any one trial

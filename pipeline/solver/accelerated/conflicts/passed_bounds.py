@@ -4,7 +4,7 @@ from pipeline.core import BoundResult, Goal
 from pipeline.solver.accelerated import constants
 from pipeline.solver.accelerated.opponents import opponents
 from pipeline.solver.accelerated.plan import Plan
-from pipeline.solver.accelerated.priorities import Outcome
+from pipeline.solver.accelerated.ranking.priorities import Outcome
 
 
 def bound_results(plan: Plan, outcome: Outcome) -> tuple[BoundResult, ...]:

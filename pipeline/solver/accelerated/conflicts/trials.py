@@ -9,7 +9,7 @@ from pipeline.solver.accelerated.certificates import linear
 from pipeline.solver.accelerated.minimise import StageEnd, minimise
 from pipeline.solver.accelerated.monitor import Monitor
 from pipeline.solver.accelerated.plan import Plan
-from pipeline.solver.accelerated.priorities import Outcome
+from pipeline.solver.accelerated.ranking.priorities import Outcome
 from pipeline.solver.accelerated.stage import Stage
 from pipeline.solver.accelerated.state import State
 

@@ -18,6 +18,7 @@ from pipeline.solver.bounds import bounds_of
 
 # Of the reference dose. It is added to each distance, or a step in the points would cost no end.
 _NEAR = 0.005
+# Where a dose takes a full calculation, the search gets half of its cycles.
 _STAGE_CYCLES, _SEARCH_CYCLES = 160, 1200
 _PASSES = 2
 
@@ -35,17 +36,18 @@ def highest_score(
     goals: Sequence[Goal], held: Sequence[Goal], first: StageEnd, monitor: Monitor
 ) -> StageEnd:
     """`goals` have points, and `held` rank above them. The search goes on from `first`."""
-    search = _Search(goals, held, monitor)
+    is_costly = first.plan.setting.problem.full_calculation is not None
+    search = _Search(goals, held, monitor, _SEARCH_CYCLES // (2 if is_costly else 1))
     best = search.found(first, {goal: goal.points or 0.0 for goal in goals})
     if first.plan.missed([*held, *goals]):
-        best = search.improved(best, _costs(goals, first.plan, goals), _PASSES, goals)
-    # A goal that earns nothing, however near it is, only takes from the others. So it is let go.
-    if len(idle := _earning_nothing(goals, best.end.plan)) > 1:
-        costs = _costs(goals, best.end.plan, goals)
-        hoped = sorted(idle, key=costs.__getitem__)[:-1]
-        best = search.improved(
-            best, _raised(_costs(goals, best.end.plan, hoped), hoped), _PASSES, hoped
-        )
+        best = search.improved(best, _costs(goals, first.plan, goals), 1, goals)
+    if best.end.plan.missed([*held, *goals]):
+        costs, hoped = _costs(goals, best.end.plan, goals), goals
+        # A goal that earns nothing, however near, only takes from the others. So it is let go.
+        if len(idle := _earning_nothing(goals, best.end.plan)) > 1:
+            hoped = sorted(idle, key=costs.__getitem__)[:-1]
+            costs = _raised(_costs(goals, best.end.plan, hoped), hoped)
+        best = search.improved(best, costs, _PASSES, hoped)
     # A goal that is far off costs little, and so stays lost. Each gets a turn at the highest cost.
     tried: set[Goal] = set()
     while search.may_go_on and (lost := _worth_a_trial(goals, best.end.plan, tried)):
@@ -57,9 +59,11 @@ def highest_score(
 
 
 class _Search:
-    def __init__(self, goals: Sequence[Goal], held: Sequence[Goal], monitor: Monitor) -> None:
+    def __init__(
+        self, goals: Sequence[Goal], held: Sequence[Goal], monitor: Monitor, cycles: int
+    ) -> None:
         self._goals, self._held, self._monitor = goals, held, monitor
-        self._last_cycle = monitor.cycles + _SEARCH_CYCLES
+        self._last_cycle = monitor.cycles + cycles
 
     @property
     def may_go_on(self) -> bool:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from dicom_io import InputError, Roi
 from pipeline.core import Formula, Goal, Prescription
-from pipeline.structures.spill import Spills
+from pipeline.structures.derived.spill import Spills
 from pipeline.structures.structure import Structure, find_body
 
 _AWAY_MM = 20

@@ -13,7 +13,7 @@ from pipeline.solver.accelerated.minimise import StageEnd, minimise
 from pipeline.solver.accelerated.monitor import Monitor
 from pipeline.solver.accelerated.opponents import opponents
 from pipeline.solver.accelerated.plan import Plan
-from pipeline.solver.accelerated.scoring import highest_score
+from pipeline.solver.accelerated.ranking.scoring import highest_score
 from pipeline.solver.accelerated.setting import Box
 from pipeline.solver.accelerated.stage import Stage
 from pipeline.solver.accelerated.state import State

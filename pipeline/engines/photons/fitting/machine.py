@@ -20,7 +20,7 @@ from pipeline.core import ALGORITHMS, CONE, POSITIONS, CourseDose, Energy, Readi
 from pipeline.engines.photons.apertures import Apertures
 from pipeline.engines.photons.delivery import Delivery, Tracers
 from pipeline.engines.photons.engine import Voxels
-from pipeline.engines.photons.fit import SCALE, all_keys, fit_model
+from pipeline.engines.photons.fitting.fit import SCALE, all_keys, fit_model
 from pipeline.engines.photons.model import (
     PhotonModel,
     mlc_name,

@@ -1,0 +1,1 @@
+"""Which goals give way: by their priorities, or by their points."""

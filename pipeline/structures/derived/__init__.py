@@ -1,0 +1,1 @@
+"""Structures that are worked out from a target and the body."""
