@@ -41,20 +41,17 @@ def highest_score(
     best = search.found(first, {goal: goal.points or 0.0 for goal in goals})
     if first.plan.missed([*held, *goals]):
         best = search.improved(best, _costs(goals, first.plan, goals), 1, goals)
-    if best.end.plan.missed([*held, *goals]):
-        costs, hoped = _costs(goals, best.end.plan, goals), goals
-        # A goal that earns nothing, however near, only takes from the others. So it is let go.
-        if len(idle := _earning_nothing(goals, best.end.plan)) > 1:
-            hoped = sorted(idle, key=costs.__getitem__)[:-1]
-            costs = _raised(_costs(goals, best.end.plan, hoped), hoped)
-        best = search.improved(best, costs, _PASSES, hoped)
-    # A goal that is far off costs little, and so stays lost. Each gets a turn at the highest cost.
+    # A goal that is far off costs little, and so stays lost. Each gets a turn at the highest cost,
+    # while the others that earn nothing are let go.
     tried: set[Goal] = set()
     while search.may_go_on and (lost := _worth_a_trial(goals, best.end.plan, tried)):
         tried.add(lost)
         costs = _costs(goals, best.end.plan, [lost])
-        costs[lost] = max(costs.values()) * constants.FACTOR
+        # A cost far above the others' is more decisive, but then they need a stage to recover.
+        costs[lost] = max(costs.values()) * (1 if is_costly else constants.FACTOR**2)
         best = search.improved(best, costs, _PASSES, [lost])
+    if not tried and best.end.plan.missed([*held, *goals]):
+        best = search.improved(best, _costs(goals, best.end.plan, goals), _PASSES, goals)
     return _with_bounds(best.end, goals, held, monitor)
 
 
@@ -109,11 +106,6 @@ class _Search:
 def _score(goals: Sequence[Goal], plan: Plan) -> float:
     plan.score(goals)
     return sum(plan.verdict(goal).points or 0.0 for goal in goals)
-
-
-def _raised(costs: Mapping[Goal, float], hoped: Sequence[Goal]) -> dict[Goal, float]:
-    least = constants.MINOR * max(costs.values())
-    return {goal: max(cost, least * (goal in hoped)) for goal, cost in costs.items()}
 
 
 def _earning_nothing(goals: Sequence[Goal], plan: Plan) -> list[Goal]:
