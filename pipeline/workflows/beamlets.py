@@ -35,7 +35,7 @@ _AUTOMATIC = """\
 radiation = "photons"
 energy = 6
 arc = "auto"             # or gantry = "auto" for fields; for protons, only that line
-collimator = "auto"
+collimator = "auto"\
 """
 
 

@@ -140,7 +140,9 @@ def test_an_export_alone_is_planned_on_its_own_beams_and_dose(export, tmp_path, 
     out, before = folder / "results", phantom.snapshot(folder / "results")
     table = np.genfromtxt(out / "weights.csv", delimiter=",", names=True)
     assert set(table["gantry_deg"]) == {0, 72, 144, 216, 288}
-    assert phantom.record(out)["plans"][0]["delivery"] == {"technique": "fluence", "mu": None}
+    delivery = phantom.record(out)["plans"][0]["delivery"]
+    assert [each["gantry"] for each in delivery.pop("beams")] == [0, 72, 144, 216, 288]
+    assert delivery == {"technique": "fluence", "mu": None}
     assert model_in(out)["fitted"] and (out / "prescription_from_reference.toml").exists()
     assert run("recompute", folder, "--fit", "none") == 0
     assert (

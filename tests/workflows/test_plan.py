@@ -90,7 +90,6 @@ def structure_set(name, **options):
         (goals('Target = ["D500cc <= 1 Gy"]'), "undefined"),
         (goals(""), "no goals"),
         (lambda folder: (folder / "prescription.toml").unlink(), "cannot read the prescription"),
-        (lambda folder: shutil.rmtree(folder / "beamlets"), "no beamlets"),
         (lambda folder: (folder / "beamlets/dij.mat").write_bytes(b"MATLAB 5"), "dij.mat"),
         (beamlets(lambda grids: grids[4].fill(np.nan)), "beamlet 5 has the dose nan"),
         (beamlets(lambda grids: grids[4].fill(-1)), "beamlet 5 has the dose -1"),
@@ -201,3 +200,13 @@ def test_a_minimum_weight_that_no_spot_can_use_is_refused(patient, capsys):
     assert run(patient, "--min-weight", 1000) == 2
     assert "no spot can use" in capsys.readouterr().err
     assert not (patient / "results").exists()
+
+
+def test_goals_without_beamlets_or_beams_get_the_lines_that_choose_some(patient, capsys):
+    shutil.rmtree(patient / "beamlets")
+    before = phantom.snapshot(patient)
+    assert run(patient) == 2
+    _, message = capsys.readouterr().err.split("error: ")
+    cause, lines = message.split("\n\n")
+    assert "no beamlets" in cause and phantom.snapshot(patient) == before
+    assert tomllib.loads(lines)["beams"][0]["arc"] == "auto"
