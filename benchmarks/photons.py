@@ -67,7 +67,8 @@ def main() -> None:
     hot_loops(options.folder)
     with tempfile.TemporaryDirectory() as scratch:
         fitted, given = Path(scratch, "fitted"), Path(scratch, "given")
-        ours = [sys.executable, "-m", "pipeline", "recompute", str(options.folder), "--out"]
+        ours = [sys.executable, "-m", "pipeline", "recompute", str(options.folder)]
+        ours += ["--algorithm", "pencil", "--out"]
         fitting_s, _ = timed([*ours, str(fitted)])
         whole_s, _ = timed([*ours, str(given), "--beam-model", str(fitted / BEAM_MODEL)])
         dose_s = json.loads((given / RECORD).read_bytes())["seconds"]["dose"]
