@@ -116,9 +116,14 @@ class _FluenceRows:
             slots[slots >= 0],
         )
 
-        self._ours = np.full(len(operator.filled_rows), -1, np.int32)
-        self._ours[self._slots] = np.arange(len(self._slots))
         self._known: dict[int, tuple[NDArray[np.int32], NDArray[np.int32]]] = {}
+
+    @cached_property
+    def _ours(self) -> NDArray[np.int32]:
+        """For each of the operator's filled rows, its place among ours, or -1."""
+        ours = np.full(len(self._operator.filled_rows), -1, np.int32)
+        ours[self._slots] = np.arange(len(self._slots))
+        return ours
 
     def _kept(self, at: int) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
         """For a field that keeps only some rows: its places for ours, and which of ours."""

@@ -26,8 +26,6 @@ _PASSES = 2
 @dataclass(frozen=True)
 class _Found:
     end: StageEnd
-    costs: Mapping[Goal, float]
-    """Those that led to it."""
     merit: tuple[bool, float]
     """Whether it keeps all that ranks above the points, and its score."""
 
@@ -38,7 +36,7 @@ def highest_score(
     """`goals` have points, and `held` rank above them. The search goes on from `first`."""
     is_costly = first.plan.setting.problem.full_calculation is not None
     search = _Search(goals, held, monitor, _SEARCH_CYCLES // (2 if is_costly else 1))
-    best = search.found(first, {goal: goal.points or 0.0 for goal in goals})
+    best = search.found(first)
     if first.plan.missed([*held, *goals]):
         best = search.improved(best, _costs(goals, first.plan, goals), 1, goals)
     # A goal that is far off costs little, and so stays lost. Each gets a turn at the highest cost,
@@ -66,10 +64,10 @@ class _Search:
     def may_go_on(self) -> bool:
         return self._monitor.stop is None and self._monitor.cycles < self._last_cycle
 
-    def found(self, end: StageEnd, costs: Mapping[Goal, float]) -> _Found:
+    def found(self, end: StageEnd) -> _Found:
         """A stage that ran out of cycles has two plans to choose from."""
         each = (
-            _Found(replace(end, plan=p), costs, (not p.missed(self._held), _score(self._goals, p)))
+            _Found(replace(end, plan=p), (not p.missed(self._held), _score(self._goals, p)))
             for p in (end.plan, end.state.plan)
         )
         return max(each, key=lambda found: found.merit)
@@ -94,7 +92,7 @@ class _Search:
                 enough_cap=constants.MIDDLE_CAP,
                 most_cycles=_STAGE_CYCLES,
             )
-            before, last = last, self.found(minimise(stage, last.end.state, self._monitor), costs)
+            before, last = last, self.found(minimise(stage, last.end.state, self._monitor))
             best = max(best, last, key=lambda found: found.merit)
             settled = done and last.merit[0] and last.merit[1] < before.merit[1] + least
             if settled or not last.end.plan.missed([*self._held, *self._goals]):
