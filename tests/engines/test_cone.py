@@ -13,12 +13,13 @@ from dicom_io import Grid, PhotonBeam
 from pipeline.core import Workers
 from pipeline.engines.medium import Medium
 from pipeline.engines.photons.cone.directions import DEGREES, HARMONICS, harmonics
+from pipeline.engines.photons.cone.lattice import BLOCK, lattices
 from pipeline.engines.photons.cone.point_kernel import point_kernel
 from pipeline.engines.photons.cone.spectrum import Spectrum, water
 from pipeline.engines.photons.cone.transport import transported
 from pipeline.engines.photons.engine import Engine, Voxels
 from pipeline.engines.photons.model import generic_model
-from pipeline.engines.photons.tracing import Tracer
+from pipeline.engines.photons.tracing import Direction, Tracer
 
 ELECTRONS, PHOTONS = point_kernel(Spectrum.of_quality(0.675, True))
 GENERIC = generic_model([(6.0, True), (10.0, True), (18.0, True), (10.0, False)], "agility")
@@ -148,6 +149,21 @@ def test_the_dose_hardly_depends_on_the_voxels(spacing_mm):
 
 
 @pytest.mark.slow
+@given(st.floats(0, 360), st.floats(-90, 90), st.floats(0, 360), st.floats(-60, 30))
+def test_no_voxel_in_a_field_is_left_out_of_the_blocks_that_are_traced(gantry, couch, turn, edge):
+    grid = Grid((-50, -40, -30), (3, 3, 4), (17, 27, 35))
+    density = (np.random.default_rng(0).random(grid.shape_zyx) > 0.3).astype(np.float32)
+    wanted = np.arange(0, grid.voxel_count, 7, dtype=np.int32)
+    fine, _ = lattices(Medium(grid, density, density > 0), grid, wanted)
+    direction = Direction(gantry, couch, turn, (5, 0, -3), 1000, "HFS")
+    field_mm = np.array([[edge, edge + 25], [-10, 15]])
+    seen_mm = direction.in_plane_mm(fine.xyz_mm.reshape(3, -1).T)
+    inside = np.all((seen_mm > field_mm[:, 0]) & (seen_mm < field_mm[:, 1]), axis=1)
+    blocks = fine.blocks_within(direction, field_mm)
+    assert set(np.flatnonzero(inside) // BLOCK) <= set(blocks)
+    assert len(blocks) < 0.7 * fine.xyz_mm.shape[1]
+
+
 def test_beams_add_up_and_threads_change_nothing():
     grid = Grid((-40, -40, 0), (4, 4, 4), (1, 21, 21))
     beams = [field(30, 20, mu=3), field(50, 200), field(40, 90, energy=(10.0, False), mu=2)]

@@ -35,9 +35,14 @@ class Axis:
         return (self.edges_mm[1:] + self.edges_mm[:-1]) / 2
 
     @cached_property
-    def samples_mm(self) -> Values:
+    def field_mm(self) -> Values:
+        """The first and the last of the close samples, between which all the edges lie."""
         low_mm, high_mm = self.sharp_mm or self.edges_mm[[0, -1]]
-        low, high = np.floor(low_mm / STEP_MM), np.ceil(high_mm / STEP_MM)
+        return STEP_MM * np.array([np.floor(low_mm / STEP_MM), np.ceil(high_mm / STEP_MM)])
+
+    @cached_property
+    def samples_mm(self) -> Values:
+        low, high = self.field_mm / STEP_MM
         inner_mm, outer_mm = STEP_MM * np.arange(low, high + 1), np.cumsum(_OUTER_STEPS_MM)
         return np.concatenate([inner_mm[0] - outer_mm[::-1], inner_mm, inner_mm[-1] + outer_mm])
 

@@ -12,10 +12,9 @@ from dicom_io import Grid, require_room
 from pipeline.core import Workers
 from pipeline.engines.medium import Medium
 from pipeline.engines.photons.cone.lattice import (
-    ConeLattice,
+    BLOCK,
     interpolated,
     lattices,
-    shares_beyond,
     voxels_on,
 )
 from pipeline.engines.photons.cone.point_kernel import Exponentials, point_kernel
@@ -24,8 +23,10 @@ from pipeline.engines.photons.cone.terma import (
     BYTES_A_VOXEL,
     COARSE,
     ELECTRONS,
+    FAR_MM,
     FINE,
     PHOTONS,
+    SOFTENING,
     Rays,
     Terma,
     head_kernel,
@@ -35,11 +36,11 @@ from pipeline.engines.photons.cone.transport import transported
 from pipeline.engines.photons.kernel import Kernel
 from pipeline.engines.photons.model import EnergyModel
 from pipeline.engines.photons.plane import Axis, FluencePlane, Spreader
-from pipeline.engines.photons.tissue import centres_mm
 from pipeline.engines.photons.tracing import Direction, Tracer
 
 Array = NDArray[np.float32]
-_DIRECTIONS_A_THREAD = 3
+# A run of this many blocks stays in the processor's cache while a batch of directions adds to it.
+_RUN, _DIRECTIONS_A_THREAD = 256, 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +62,6 @@ class ConeGrid:
         self._tracer, (fine, coarse) = tracer, lattices(medium, grid, wanted)
         self._fine, self._coarse = fine, coarse
         self._wanted = voxels_on(fine.grid, grid, wanted)
-        self._beyond = shares_beyond(coarse.grid, fine.grid, medium)
-        self._xyz_mm = np.hstack([centres_mm(each.voxels, each.grid) for each in (fine, coarse)])
 
     def dose_gy(
         self,
@@ -87,18 +86,15 @@ class ConeGrid:
         fine, coarse = self._fine, self._coarse
         spectrum, electrons, photons = _physics(model.tpr_20_10, model.flattened)
         require_room("the collapsed-cone dose", BYTES_A_VOXEL * fine.grid.voxel_count)
-        near, scattered = Terma(fine, FINE, ELECTRONS), Terma(coarse, COARSE, PHOTONS)
-        # In lung, electrons come from far beyond a small grid. The coarse lattice brings those.
-        far = [Terma(coarse, COARSE, ELECTRONS)] if self._beyond is not None else []
+        # In lung, electrons come from far beyond a small grid. The coarse lattice brings those,
+        # and those that start far from the field.
+        near, far = Terma(fine, FINE, ELECTRONS), Terma(coarse, COARSE, ELECTRONS)
+        scattered = Terma(coarse, COARSE, PHOTONS)
         head = head_kernel(model, spectrum, *(max(e.grid.spacing_xyz_mm) for e in (fine, coarse)))
-        self._release(exposures, model, head, [near, scattered, *far], workers, advance)
+        self._release(exposures, model, head, [near, far, scattered], workers, advance)
 
-        dose = _carried(scattered.values, coarse, photons, workers)
-        if self._beyond is not None:
-            dose += _carried(far[0].values * self._beyond, coarse, electrons, workers)
-        dose = interpolated(dose, coarse.grid, fine.grid)
-        dose += _carried(near.values, fine, electrons, workers)
-        dose.reshape(-1)[fine.voxels] += near.faint * electrons.total + near.from_head
+        dose = _carried(scattered, photons, workers) + _carried(far, electrons, workers)
+        dose = interpolated(dose, coarse.grid, fine.grid) + _carried(near, electrons, workers)
         return dose.reshape(-1)[self._wanted]
 
     def _release(
@@ -119,14 +115,19 @@ class ConeGrid:
         def traced(exposure: Exposure) -> Rays:
             direction, plane = exposure.direction, exposure.plane
             spreader, softer = shared(plane, direction.source_mm)
-            places = self._tracer.places(direction, plane, self._xyz_mm)
-            by_lattice = np.split(places, [len(self._fine.voxels)])
-            return Rays.of(direction, plane, by_lattice, spreader.maps(exposure.fluence()), softer)
+            near_mm = np.add([plane.x.field_mm, plane.y.field_mm], [-FAR_MM, FAR_MM])
+            near, every_mm = self._fine.blocks_within(direction, near_mm), self._coarse.xyz_mm
+            xyz_mm = np.hstack([self._fine.xyz_mm.take(near, axis=1), every_mm]).reshape(3, -1)
+            places = np.split(self._tracer.places(direction, plane, xyz_mm), [BLOCK * len(near)])
+            maps = spreader.maps(exposure.fluence())
+            maps[..., SOFTENING] = softer
+            return Rays.of(direction, plane, (near, np.arange(every_mm.shape[1])), places, maps)
 
         def add(part: int) -> None:
-            for rays in batch:
-                for terma in termas:
-                    terma.add(rays, head.table, part, workers.count)
+            for terma in termas:
+                for first in range(0, terma.lattice.xyz_mm.shape[1], _RUN)[part :: workers.count]:
+                    for rays in batch:
+                        terma.add(rays, head.table, first, first + _RUN)
 
         size = _DIRECTIONS_A_THREAD * workers.count
         for first in range(0, len(exposures), size):
@@ -135,8 +136,10 @@ class ConeGrid:
             advance(first + len(batch))
 
 
-def _carried(terma: Array, lattice: ConeLattice, kernel: Exponentials, workers: Workers) -> Array:
-    return transported(terma, lattice.density, lattice.grid.spacing_xyz_mm, kernel, workers)
+def _carried(terma: Terma, kernel: Exponentials, workers: Workers) -> Array:
+    """Its dose, with that of the head's electrons."""
+    density, spacing_xyz_mm = terma.lattice.density, terma.lattice.grid.spacing_xyz_mm
+    return terma.from_head + transported(terma.values, density, spacing_xyz_mm, kernel, workers)
 
 
 @lru_cache(maxsize=8)

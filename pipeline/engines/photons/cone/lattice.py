@@ -1,17 +1,23 @@
 """The two grids that energy is carried on: a fine one for electrons, a coarse one for photons."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dicom_io import Grid, box_of, require_room
 from pipeline.engines.medium import Medium
+from pipeline.engines.photons.tissue import centres_mm
+from pipeline.engines.photons.tracing import Direction
 
 Array = NDArray[np.float32]
 _COARSEST_FINE_MM, _COARSE_MM = 4.0, 6.0
 # Round the wanted voxels. Electrons from further away need no fine lattice.
 _MARGIN_MM = 35.0
+_BRICK = 4
+BLOCK = _BRICK**3
+"""Voxels are traced in blocks of this many, which lie close together."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +26,35 @@ class ConeLattice:
     density: Array
     """The mean in each voxel."""
     voxels: NDArray[np.int32]
-    """Those that hold matter, or whose dose is wanted."""
+    """Those that hold matter, or whose dose is wanted, brick by brick."""
+    in_fine: Array
+    """Of a coarse lattice: the share of each of those voxels that lies within the fine one."""
+
+    @cached_property
+    def xyz_mm(self) -> Array:
+        """[axis, block, voxel]. The last voxel is repeated, to fill its block."""
+        whole = np.append(self.voxels, self.voxels[-1:].repeat(-len(self.voxels) % BLOCK))
+        return centres_mm(whole, self.grid).reshape(3, -1, BLOCK)
+
+    def blocks_within(self, direction: Direction, field_mm: NDArray) -> NDArray[np.intp]:
+        """Those that may have a voxel in a field, [X or Y, low or high] at the isocentre."""
+        (middles_mm, halves_mm), (*across, onwards) = self._boxes_mm, direction.axes
+        # Each side of the field is a plane through the source. Its normal points outwards.
+        normals = np.array(
+            [
+                sign * (axis - edge_mm / direction.source_mm * onwards)
+                for axis, edges_mm in zip(across, field_mm, strict=True)
+                for sign, edge_mm in zip((-1, 1), edges_mm, strict=True)
+            ]
+        )
+        least_mm = normals @ middles_mm - np.abs(normals) @ halves_mm
+        return np.flatnonzero(np.all(least_mm <= (normals @ direction.source_xyz_mm)[:, None], 0))
+
+    @cached_property
+    def _boxes_mm(self) -> tuple[Array, Array]:
+        """The middle of each block, and half of its size."""
+        low_mm, high_mm = self.xyz_mm.min(axis=2), self.xyz_mm.max(axis=2)
+        return (high_mm + low_mm) / 2, (high_mm - low_mm) / 2
 
 
 def lattices(
@@ -43,19 +77,27 @@ def lattices(
 
     fine, fine_density = over(near_mm, spacing_mm / np.ceil(spacing_mm / _COARSEST_FINE_MM - 1e-6))
     coarse, density = over(matter_mm, np.full(3, _COARSE_MM))
-    used = fine_density.reshape(-1) > 0
-    used[voxels_on(fine, grid, wanted)] = True
+    used = fine_density > 0
+    used.reshape(-1)[voxels_on(fine, grid, wanted)] = True
+    in_matter = np.flatnonzero(density).astype(np.int32)
+    in_fine = _shares_within(coarse, box_of(fine), matter_mm).reshape(-1)[in_matter]
     return (
-        ConeLattice(fine, fine_density, np.flatnonzero(used).astype(np.int32)),
-        ConeLattice(coarse, density, np.flatnonzero(density).astype(np.int32)),
+        ConeLattice(fine, fine_density, _by_brick(used), np.empty(0, np.float32)),
+        ConeLattice(coarse, density, in_matter, in_fine),
     )
 
 
-def shares_beyond(coarse: Grid, fine: Grid, medium: Medium) -> Array | None:
-    """Of each coarse voxel, [z, y, x, 1], that is outside the fine grid; None if no matter is."""
-    box_mm, matter_mm = box_of(fine), medium.bounds_of(medium.density > 0)
-    if np.all(box_mm[0] <= matter_mm[0]) and np.all(box_mm[1] >= matter_mm[1]):
-        return None
+def _by_brick(used: NDArray[np.bool_]) -> NDArray[np.int32]:
+    """The numbers of the used voxels."""
+    numbers = np.where(used, np.arange(used.size, dtype=np.int32).reshape(used.shape), -1)
+    numbers = np.pad(numbers, [(0, -each % _BRICK) for each in used.shape], constant_values=-1)
+    bricks = numbers.reshape([n for each in numbers.shape for n in (each // _BRICK, _BRICK)])
+    numbers = bricks.transpose(0, 2, 4, 1, 3, 5).ravel()
+    return numbers[numbers >= 0]
+
+
+def _shares_within(coarse: Grid, box_mm: NDArray, matter_mm: NDArray) -> Array:
+    """Of the matter in each coarse voxel, what lies in the fine grid's box."""
     # Where the matter ends first, the fine grid has it all.
     low_mm = np.where(box_mm[0] <= matter_mm[0], -np.inf, box_mm[0])
     high_mm = np.where(box_mm[1] >= matter_mm[1], np.inf, box_mm[1])
@@ -64,7 +106,7 @@ def shares_beyond(coarse: Grid, fine: Grid, medium: Medium) -> Array | None:
         - ((low_mm[axis] - coarse.centres_mm(axis)) / step_mm).clip(-0.5, 0.5)
         for axis, step_mm in enumerate(coarse.spacing_xyz_mm)
     )
-    return (1 - np.einsum("z,y,x->zyx", z, y, x)[..., None]).astype(np.float32)
+    return np.einsum("z,y,x->zyx", z, y, x).astype(np.float32)
 
 
 def voxels_on(fine: Grid, grid: Grid, voxels: NDArray[np.int32]) -> NDArray[np.intp]:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from pipeline.core import fast_kernel
 from pipeline.engines.photons.cone.directions import HARMONICS, harmonics
-from pipeline.engines.photons.cone.lattice import ConeLattice
+from pipeline.engines.photons.cone.lattice import BLOCK, ConeLattice
 from pipeline.engines.photons.cone.spectrum import REFERENCE_DEPTH_MM, Spectrum, water
 from pipeline.engines.photons.kernel import (
     DEEPEST_MM,
@@ -22,7 +22,7 @@ from pipeline.engines.photons.kernel import (
 )
 from pipeline.engines.photons.lookup import FRACTION_BITS, PER_INVERSE_SQUARE
 from pipeline.engines.photons.model import EnergyModel
-from pipeline.engines.photons.plane import READING_MM2, FluencePlane
+from pipeline.engines.photons.plane import READING_MM2, Axis, FluencePlane
 from pipeline.engines.photons.tracing import Direction
 
 Array = NDArray[np.float32]
@@ -32,7 +32,7 @@ BYTES_A_VOXEL = 4 * HARMONICS + 64
 """Of the fine lattice, in a whole calculation."""
 # A direction has four maps: the fluence as the fine and as the coarse lattice sample it, the
 # electrons from the head, and the softening off the axis.
-FINE, COARSE, _HEAD, _SOFTENING = range(TERMS)
+FINE, COARSE, _HEAD, SOFTENING = range(TERMS)
 # The table by depth has the TERMA that goes to electrons and to photons, and then the last two.
 ELECTRONS, PHOTONS = range(2)
 # Sampling a sharper edge than this, in voxels, would make the field's width depend on the grid.
@@ -45,10 +45,11 @@ _SOFTER, _WIDEST_DEG = (-0.0000942, 0.00202, 0.00181, 0), 14.0
 # The pencil kernel was fitted to clinical beams, so it holds some wide scatter from their heads,
 # which kernels by Monte Carlo lack. This share of `head_scatter` gives wide fields that output.
 _WIDE_HEAD_SCATTER, _WIDE_MM = 0.25, 72
-# Under this share of a direction's highest fluence, electrons are absorbed where they start.
-_FAINT = 0.003
-_TILT, _BLOCK = 0.05, 2048
-_BITS, _MASK = np.uint64(FRACTION_BITS), np.uint64(2**FRACTION_BITS - 1)
+# Between these distances from a field, the coarse lattice takes over its electrons from the fine
+# one. Only scatter and leakage are left there, and those are smooth.
+_NEAR_MM, FAR_MM = 6.0, 21.0
+_TILT = 0.05
+_BITS, _MASK, _ROWS = map(np.uint64, (FRACTION_BITS, 2**FRACTION_BITS - 1, DEPTH_ROWS - 1))
 
 
 def head_kernel(model: EnergyModel, spectrum: Spectrum, fine_mm: float, coarse_mm: float) -> Kernel:
@@ -79,7 +80,7 @@ def _by_depth(model: EnergyModel, spectrum: Spectrum) -> Array:
     table[:, ELECTRONS], table[:, PHOTONS] = spectrum.carried(depths_mm)
     table[:, _HEAD] = model.electrons * highest * electrons_left(model.mv, depths_mm)
     # A softer ray falls faster. The model's off-axis profile is taken to be that at this depth.
-    table[:, _SOFTENING] = np.log(table[:, ELECTRONS])
+    table[:, SOFTENING] = np.log(table[:, ELECTRONS])
     return table
 
 
@@ -94,24 +95,26 @@ def softening(model: EnergyModel, plane: FluencePlane, source_mm: float) -> Arra
 class Rays:
     """One direction's, as `Terma` adds them."""
 
+    blocks: Sequence[NDArray[np.intp]]
+    """Those of the fine lattice that are near the field, and all of the coarse one's."""
     places: Sequence[NDArray[np.uint16]]
-    """Of the fine lattice's voxels, and of the coarse one's."""
+    """Of the voxels in those blocks."""
     maps: Array
-    faint: np.float32
-    """The fluence under which electrons are not followed."""
+    nearness: tuple[Array, Array]
+    """The share of a ray's electrons that the fine lattice carries is the product of two: one
+    for each sample along X, and one along Y."""
     harmonics: tuple[Array, Array]
-    """A ray's are the sum of a row of each: one for each sample along X, and one along Y."""
+    """A ray's are the sum of a row of each, likewise."""
 
     @classmethod
     def of(
         cls,
         direction: Direction,
         plane: FluencePlane,
+        blocks: Sequence[NDArray],
         places: Sequence[NDArray],
         maps: Array,
-        softer: Array,
     ) -> "Rays":
-        maps[..., _SOFTENING] = softer
         x, y, onwards = direction.axes
         # The rays diverge by a few degrees only, over which their harmonics are linear.
         tilted = onwards + _TILT * np.array([0 * x, x, -x, y, -y])
@@ -119,8 +122,13 @@ class Rays:
         per_mm = 1 / (2 * _TILT * direction.source_mm)
         along_x = on_axis + np.outer(plane.x.samples_mm * per_mm, sides[0] - sides[1])
         along_y = np.outer(plane.y.samples_mm * per_mm, sides[2] - sides[3])
-        faint = _F(_FAINT * maps[..., FINE].max())
-        return cls(places, maps, faint, (along_x.astype(_F), along_y.astype(_F)))
+        nearness = _nearness(plane.x), _nearness(plane.y)
+        return cls(blocks, places, maps, nearness, (along_x.astype(_F), along_y.astype(_F)))
+
+
+def _nearness(axis: Axis) -> Array:
+    outside_mm = np.abs(axis.samples_mm - axis.samples_mm.clip(*axis.field_mm))
+    return np.interp(outside_mm, (_NEAR_MM, FAR_MM), (1, 0)).astype(_F)
 
 
 class Terma:
@@ -130,57 +138,66 @@ class Terma:
         self.lattice, self._terms = lattice, (sampling, carrier)
         self.values = np.zeros((*lattice.grid.shape_zyx, HARMONICS), _F)
         """Each voxel's TERMA, times the harmonics of the rays that released it."""
-        self._local = np.zeros((len(lattice.voxels), 2), _F)
-        self.faint, self.from_head = self._local.T
-        """For each of a fine lattice's `voxels`: the TERMA that is too faint to be followed, and
-        the dose of the head's electrons."""
+        self.from_head = np.zeros(lattice.grid.shape_zyx, _F)
+        """The dose of the head's electrons."""
 
-    def add(self, rays: Rays, table: Array, part: int, parts: int) -> None:
-        """To one of several `parts` of the voxels, so that threads can add side by side."""
-        sampling = self._terms[0]
-        faint = rays.faint if sampling == FINE else _F(0)
-        given = rays.places[sampling], rays.maps, table, *self._terms, faint, *rays.harmonics
-        into = self.values.reshape(-1, HARMONICS), self._local
-        _release(*given, self.lattice.voxels, part, parts, *into)
+    def add(self, rays: Rays, table: Array, first: int, stop: int) -> None:
+        """To the blocks from `first` up to `stop`, so that threads can add side by side."""
+        sampling, lattice = self._terms[0], self.lattice
+        _release(
+            *(rays.blocks[sampling], rays.places[sampling], rays.maps, table, *self._terms),
+            *(*rays.nearness, *rays.harmonics, lattice.voxels, lattice.in_fine, first, stop),
+            *(self.values.reshape(-1, HARMONICS), self.from_head.reshape(-1)),
+        )
 
 
 @fast_kernel
 def _release(
+    blocks: NDArray,
     places: NDArray,
     maps: NDArray,
     table: NDArray,
     sampling: int,
     carrier: int,
-    faint: np.float32,
+    near_x: NDArray,
+    near_y: NDArray,
     along_x: NDArray,
     along_y: NDArray,
     voxels: NDArray,
-    part: int,
-    parts: int,
+    in_fine: NDArray,
+    first: int,
+    stop: int,
     terma: NDArray,
-    local: NDArray,
+    from_head: NDArray,
 ) -> None:
-    flat, width = maps.reshape(-1), np.uint64(maps.shape[1])
+    flat, width, one = maps.reshape(-1), np.uint64(maps.shape[1]), np.uint64(1)
     right, down, own = np.uint64(TERMS), np.uint64(TERMS) * width, np.uint64(sampling)
-    for begin in range(part * _BLOCK, len(voxels), parts * _BLOCK):
-        for slot in range(np.uint64(begin), np.uint64(min(begin + _BLOCK, len(voxels)))):
-            x, y = np.uint64(places[slot, 0]), np.uint64(places[slot, 1])
-            row = np.uint64(places[slot, 2]) & np.uint64(DEPTH_ROWS - 1)
+    for number in range(np.searchsorted(blocks, first), np.searchsorted(blocks, stop)):
+        block = blocks[number]
+        for within in range(min(BLOCK, len(voxels) - block * BLOCK)):
+            slot, place = np.uint64(block * BLOCK + within), np.uint64(number * BLOCK + within)
+            x, y = np.uint64(places[place, 0]), np.uint64(places[place, 1])
             u, v = _F(x & _MASK) * _F(2.0**-FRACTION_BITS), _F(y & _MASK) * _F(2.0**-FRACTION_BITS)
-            i, j = x >> _BITS, y >> _BITS
-            at, spread = j * down + i * right, _F(places[slot, 3]) * _F(1 / PER_INVERSE_SQUARE)
-            fluence = _read(flat, at + own, right, down, u, v)
-            if sampling == FINE and table[row, _HEAD] > 1e-5:
+            i, j, share = x >> _BITS, y >> _BITS, _F(1)
+            if carrier == ELECTRONS:
+                share = near_x[i] + u * (near_x[i + one] - near_x[i])
+                share *= near_y[j] + v * (near_y[j + one] - near_y[j])
+                if sampling == COARSE:
+                    share = _F(1) - share * in_fine[slot]
+                if share <= 0:
+                    continue
+            row, voxel = np.uint64(places[place, 2]) & _ROWS, np.uint64(voxels[slot])
+            at = j * down + i * right
+            share *= _F(places[place, 3]) * _F(1 / PER_INVERSE_SQUARE)
+            if carrier == ELECTRONS and table[row, _HEAD] > 1e-5:
                 electrons = _read(flat, at + np.uint64(_HEAD), right, down, u, v)
-                local[slot, 1] += electrons * spread * table[row, _HEAD]
-            # A softer ray also gives more of its energy to scattered photons.
-            softer = flat[at + np.uint64(_SOFTENING)] * (table[row, _SOFTENING] + _F(carrier))
-            amount = fluence * spread * table[row, np.uint64(carrier)]
-            amount *= _F(1) + softer * (_F(1) + softer / _F(2))
-            if fluence <= faint:
-                local[slot, 0] += amount
+                from_head[voxel] += electrons * share * table[row, _HEAD]
+            amount = _read(flat, at + own, right, down, u, v) * share
+            if amount <= 0:
                 continue
-            voxel = np.uint64(voxels[slot])
+            # A softer ray also gives more of its energy to scattered photons.
+            softer = flat[at + np.uint64(SOFTENING)] * (table[row, SOFTENING] + _F(carrier))
+            amount *= table[row, np.uint64(carrier)] * (_F(1) + softer * (_F(1) + softer / _F(2)))
             for k in range(HARMONICS):
                 terma[voxel, k] += amount * (along_x[i, k] + along_y[j, k])
 
