@@ -8,8 +8,8 @@ import numpy as np
 
 from pipeline.core import PENCIL, BeamChoice, EngineSettings, Progress, Reading, Workers
 from pipeline.engines import Options, calculate_beamlets, options_of, to_source
-from pipeline.solver import SolverOptions, find_weights, pose
-from pipeline.structures import Case, rasterize
+from pipeline.structures import Case
+from pipeline.workflows.solving import trial_plan
 
 _log = logging.getLogger(__name__)
 # The trial plans are rough: ideal fluence or wide spots, on large voxels, for a few cycles.
@@ -63,12 +63,10 @@ def _uses(
         density=settings.density,
         algorithm=PENCIL if beams[0].energy_mv else None,
     )
-    quiet, options = Progress(), SolverOptions(cycles=_CYCLES, explain=False)
+    quiet = Progress()
     reading = Reading(workers, quiet.warn, lambda *_, **__: None)
     beamlets = replace(calculate_beamlets(case, rough, reading), least_weights=None)
-    regions = rasterize([*case.named.values(), *filter(None, [case.body])], beamlets.grid)
-    problem = pose(beamlets, case, regions, options, workers, quiet.warn)
-    weights = find_weights(problem, options, workers, quiet).weights
+    problem, weights = trial_plan(case, beamlets, _CYCLES, workers, quiet)
     wished_gy = np.zeros(problem.operator.row_count, np.float32)
     for name, dose_gy in problem.targets_gy.items():
         voxels, shares = problem.regions[name].voxels

@@ -14,8 +14,8 @@ from dicom_io import InputError, Roi, Warn
 from pipeline.core import PENCIL, EngineSettings, Influence, Progress, Reading, Start, Workers
 from pipeline.engines import calculate_beamlets, middle_of_targets, with_targets
 from pipeline.evaluation import dvh_of, statistics
-from pipeline.solver import SolverOptions, find_weights, pose
-from pipeline.structures import Case, ContourRegion, Structure, rasterize, swollen
+from pipeline.structures import Case, ContourRegion, Structure, swollen
+from pipeline.workflows.solving import trial_plan
 
 # Light, so that the plan changes little when it is taken away again.
 _BOLUS_DENSITY = 0.6
@@ -84,15 +84,11 @@ def flash_of(case: Case, settings: EngineSettings, warn: Warn) -> Flash | None:
 
 def plan_on_bolus(flash: Flash, workers: Workers, progress: Progress) -> tuple[Influence, Start]:
     """The beamlets of the swollen patient, and a plan on them."""
-    quiet, options = Progress(), SolverOptions(explain=False)
     with progress.stage("flash", "Planning on a virtual bolus") as advance:
         settings = replace(flash.settings, algorithm=PENCIL)
-        beamlets = calculate_beamlets(
-            flash.swollen, settings, Reading(workers, quiet.warn, advance)
-        )
-        regions = rasterize(flash.swollen.structures, beamlets.grid)
-        problem = pose(beamlets, flash.swollen, regions, options, workers, quiet.warn)
-    return beamlets, Start(find_weights(problem, options, workers, progress).weights)
+        reading = Reading(workers, lambda _: None, advance)
+        beamlets = calculate_beamlets(flash.swollen, settings, reading)
+    return beamlets, Start(trial_plan(flash.swollen, beamlets, None, workers, progress)[1])
 
 
 def keeping_flash(

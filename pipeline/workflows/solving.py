@@ -4,11 +4,13 @@ import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from numpy.typing import NDArray
+
 from dicom_io import Study
 from pipeline.core import CourseDose, Influence, Prescription, Progress, Start, Workers, full_dose
 from pipeline.evaluation import Assessor, Findings, ScoredPlan, dvh_of, evaluate_plan, judge
 from pipeline.export import Fit, SavedPlan
-from pipeline.solver import SOLVERS, SolverOptions, find_weights, pose, pose_on_rows
+from pipeline.solver import SOLVERS, Problem, SolverOptions, find_weights, pose, pose_on_rows
 from pipeline.structures import Case, VoxelRegion, rasterize
 from pipeline.workflows.start import Earlier, start_for
 
@@ -62,6 +64,16 @@ def solve_case(
         told = f"an earlier plan's weights{' and solver state' if start.state else ''}"
         findings = replace(findings, facts={**findings.facts, "Start": told})
     return Solved(findings, SavedPlan(Start(solution.weights, solution.state), fit), start)
+
+
+def trial_plan(
+    case: Case, beamlets: Influence, cycles: int | None, workers: Workers, progress: Progress
+) -> tuple[Problem, NDArray]:
+    """Weights that only prepare another plan, so they get no warning, explanation or score."""
+    options = SolverOptions(cycles=cycles, explain=False)
+    regions = rasterize([*case.named.values(), *filter(None, [case.body])], beamlets.grid)
+    problem = pose(beamlets, case, regions, options, workers, lambda _: None)
+    return problem, find_weights(problem, options, workers, progress).weights
 
 
 def solve_rows(

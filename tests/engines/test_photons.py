@@ -25,6 +25,7 @@ from pipeline.engines.photons.apertures import Apertures
 from pipeline.engines.photons.delivery import Delivery
 from pipeline.engines.photons.kernel import _quality
 from pipeline.engines.photons.model import generic_model
+from pipeline.engines.photons.operator import FluenceOperator
 from pipeline.engines.photons.tissue import photon_media
 from pipeline.engines.photons.tracing import Tracer
 from pipeline.structures import read_anatomy, resolve_names
@@ -369,6 +370,26 @@ def test_the_gradient_is_the_transpose_of_the_dose(operator, seed, threads):
     assert dose[rows] @ pull[rows] == pytest.approx(
         x @ gradient, abs=1e-5 * np.linalg.norm(dose[rows])
     )
+
+
+@given(seed=st.integers(0, 1000))
+def test_a_field_that_keeps_only_some_rows_is_the_whole_one_there_and_0_elsewhere(operator, seed):
+    random, field, filled = np.random.default_rng(seed), operator.fields[0], operator.filled_rows
+    kept = np.flatnonzero(random.random(len(filled)) < 0.5).astype(np.int32)
+    whole, part = (
+        FluenceOperator([each], filled, operator.row_count)
+        for each in (field, replace(field, places=field.places[kept], kept=kept))
+    )
+    rows = np.flatnonzero(random.random(whole.row_count) < random.random()).astype(np.int32)
+    is_kept = np.isin(np.arange(whole.row_count), filled[kept])
+    x, pull = random.random(whole.column_count), random.normal(size=whole.row_count)
+    doses = np.zeros((2, whole.row_count))
+    with Workers(1) as workers:
+        whole, part = (each.on_rows(rows, workers) for each in (whole, part))
+        whole.dose(x, doses[0])
+        part.dose(x, doses[1])
+        np.testing.assert_allclose(doses[1], doses[0] * is_kept)
+        np.testing.assert_allclose(part.gradient(pull), whole.gradient(pull * is_kept))
 
 
 def test_the_diagonal_is_near_each_columns_sum_of_squares(operator):

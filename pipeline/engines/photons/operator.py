@@ -45,9 +45,8 @@ class Field:
         fluence.reshape(-1)[self.pixels] = mu * self.profile
         return fluence
 
-    def add_dose(self, mu: NDArray, slots: NDArray[np.int32], into: NDArray[np.float32]) -> None:
-        maps = self.spreader.maps(self.fluence(mu))
-        gather(self.places, slots, maps, self.spreader.kernel.table, into)
+    def maps(self, mu: NDArray) -> NDArray[np.float32]:
+        return self.spreader.maps(self.fluence(mu))
 
     def gradient(self, slots: NDArray[np.int32], pull: NDArray[np.float32]) -> NDArray[np.float32]:
         maps = np.zeros(self.plane.map_shape, np.float32)
@@ -143,13 +142,10 @@ class _FluenceRows:
             dose_gy = np.zeros(len(self._slots), np.float32)
             for at in range(part, len(fields), count):
                 field, mu = fields[at], x[starts[at] : starts[at + 1]]
+                maps, table = field.maps(mu), field.spreader.kernel.table
                 if field.kept is None:
-                    field.add_dose(mu, self._slots, dose_gy)
+                    gather(field.places, self._slots, maps, table, dose_gy)
                 else:
-                    maps, table = (
-                        field.spreader.maps(field.fluence(mu)),
-                        field.spreader.kernel.table,
-                    )
                     gather_kept(field.places, *self._kept(at), maps, table, dose_gy)
             return dose_gy
 

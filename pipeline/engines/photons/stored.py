@@ -7,6 +7,7 @@ from threadpoolctl import threadpool_limits
 
 from dicom_io import require_memory
 from pipeline.core import Column, Influence, Reading, from_columns, full_dose, stack_columns
+from pipeline.engines.photons.lookup import gather
 from pipeline.engines.photons.operator import FluenceOperator
 
 # Of a pixel's highest dose. Its scatter reaches every voxel, so some of it must go.
@@ -21,7 +22,8 @@ def as_matrix(beamlets: Influence, reading: Reading) -> Influence:
 
     def column(place: tuple[int, int]) -> Column:
         field, dose_gy = operator.fields[place[0]], np.zeros(len(slots), np.float32)
-        field.add_dose(np.arange(len(field.pixels)) == place[1], slots, dose_gy)
+        maps = field.maps(np.arange(len(field.pixels)) == place[1])
+        gather(field.places, slots, maps, field.spreader.kernel.table, dose_gy)
         kept = np.flatnonzero(dose_gy > _CUTOFF * dose_gy.max(initial=0))
         return operator.filled_rows[kept], dose_gy[kept]
 
