@@ -113,7 +113,7 @@ def _goal(
         relative=dose[1] == "%",
         scale=scale,
         exponent=exponent,
-        index=Index(str(head), structure) if head.index else None,
+        index=Index(str(head), structure, stated=bool(head.level)) if head.index else None,
     )
 
 

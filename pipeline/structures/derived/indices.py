@@ -14,7 +14,8 @@ def with_places_of_indices(
     prescription: Prescription, named: dict[str, Structure], structures: tuple[Structure, ...]
 ) -> tuple[Prescription, dict[str, Structure]]:
     """CI, R50% and D2cm become plain goals, as RTOG 0915 has them: on the isodose's volume over
-    the target's, and on the highest dose at 2 cm or more from the target."""
+    the target's, and on the highest dose at 2 cm or more from the target. Each lesion is
+    measured in its own share of the body."""
     if not any(goal.index for goal in prescription.goals):
         return prescription, named
     named, body = dict(named), find_body(structures)
@@ -31,13 +32,12 @@ def with_places_of_indices(
                 f'{prescription.source}: "{goal}" is measured in the body round a target, and '
                 'there is no such body. Contour one, and name it "BODY" or type it as EXTERNAL.'
             )
+        place = body if index.stated else spills.share_of(target)
         if goal.formula:
             place = spills.of(target, whole_body=index.stated)
-        elif goal.on_volume:
-            place = body
-        else:
-            name = f"{body.name} - ({target.name} + {_AWAY_MM}mm)"
-            place = named.get(name) or _beyond(name, body, target)
+        elif not goal.on_volume:
+            name = f"{place.name} - ({target.name} + {_AWAY_MM}mm)"
+            place = named.get(name) or _beyond(name, place, target)
         if not place.shape.slabs:
             raise InputError(
                 f'{prescription.source}: "{goal}" is undefined, as no part of {body.name} is that '

@@ -28,7 +28,8 @@ class Spills:
         step_mm = max(float(np.prod(np.ptp(box_mm, axis=0)) / _MOST_VOXELS) ** (1 / 3), _FINEST_MM)
         self._grid = grid_over(box_mm + np.array([[-step_mm], [step_mm]]), (step_mm,) * 3)
         self._distances_mm: dict[Structure, NDArray[np.float64]] = {}
-        self._found: dict[tuple[Structure, tuple[Structure, ...]], Structure] = {}
+        self._shares: dict[Structure, Structure] = {}
+        self._found: dict[tuple[Structure, Structure], Structure] = {}
 
     def others(self, target: Structure) -> tuple[Structure, ...]:
         """The targets that have a share of the body beside this one.
@@ -44,21 +45,29 @@ class Spills:
             if dose_gy >= own_gy or not self._touch(target, other)
         )
 
-    def of(self, target: Structure, whole_body: bool = False) -> Structure:
-        """Without the target itself."""
-        from pipeline.structures.algebra import combine, where_positive  # slow to import
+    def share_of(self, target: Structure) -> Structure:
+        """The part of the body that is nearer to it than to the `others`, itself included."""
+        from pipeline.structures.algebra import where_positive  # slow to import
 
-        others = () if whole_body else self.others(target)
-        if (target, others) not in self._found:
-            shape, name = self._body.shape, f"{self._body.name} - {target.name}"
-            if others:
-                nearer_mm = np.min([*map(self._distance_mm, others)], axis=0)
-                nearer_mm -= self._distance_mm(target)
-                shape = where_positive(shape, nearer_mm, self._grid)
-                name = f"{self._body.name} round {target.name}"
-            shape = combine(shape, "-", target.shape)
-            self._found[target, others] = Structure(name, Roi(0, name, ()), shape)
-        return self._found[target, others]
+        if not (others := self.others(target)):
+            return self._body
+        if target not in self._shares:
+            nearer_mm = np.min([*map(self._distance_mm, others)], axis=0)
+            nearer_mm -= self._distance_mm(target)
+            name = f"{self._body.name} round {target.name}"
+            shape = where_positive(self._body.shape, nearer_mm, self._grid)
+            self._shares[target] = Structure(name, Roi(0, name, ()), shape)
+        return self._shares[target]
+
+    def of(self, target: Structure, whole_body: bool = False) -> Structure:
+        """Its share, or the whole body, without the target itself."""
+        from pipeline.structures.algebra import combine  # slow to import
+
+        share = self._body if whole_body else self.share_of(target)
+        if (target, share) not in self._found:
+            name, shape = f"{share.name} - {target.name}", combine(share.shape, "-", target.shape)
+            self._found[target, share] = Structure(name, Roi(0, name, ()), shape)
+        return self._found[target, share]
 
     def _touch(self, one: Structure, other: Structure) -> bool:
         apart_mm = self._distance_mm(one)[self._distance_mm(other) == 0].min()
