@@ -73,6 +73,11 @@ def test_an_arc_leaves_out_a_sector_and_entry_through_an_roi_but_may_exit_throug
     assert [d, e] == pytest.approx([90 - 17, 90 + 17], abs=4)
 
 
+def test_a_short_arc_is_not_taken_twice_while_a_long_one_is_left():
+    arcs = [Arc(-179, -61, 0), Arc(-19, 101, 0), Arc(143, 179, 0)]
+    assert spread_arcs(arcs, 3, "HFS") == sorted(arcs, key=lambda arc: arc.first_deg)
+
+
 def test_arcs_are_spread_over_the_couch_angles_that_differ_most():
     arcs = [Arc(0, 179, each) for each in (0, 5, 10, 85)]
     assert [each.couch_deg for each in spread_arcs(arcs, 2, "HFS")] == [0, 85]

@@ -10,6 +10,8 @@ from pipeline.engines.angles.room import Values, to_source
 _COUCH_STEP_DEG, _STOP_DEG, _SHORTEST_DEG, _SAMPLE_DEG = 15, 179.0, 30.0, 6.0
 # Two beams that cross at an angle θ share a volume that goes as 1 / sin θ, up to the body's size.
 _LEAST_SINE = 0.15
+# An arc that comes twice brings no new direction, so it has to lower the overlap by this share.
+_REPEATED = 0.1
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,8 @@ def spread_arcs(arcs: list[Arc], count: int, position: str) -> list[Arc]:
     overlaps = np.array([[_overlap(one, other) for other in ways] for one in ways])
 
     def cost(chosen: list[int]) -> float:
-        return round(float(overlaps[np.ix_(chosen, chosen)].sum() / sizes[chosen].sum() ** 2), 6)
+        mean = overlaps[np.ix_(chosen, chosen)].sum() / sizes[chosen].sum() ** 2
+        return round(float(mean) * (1 + _REPEATED * (len(chosen) - len(set(chosen)))), 6)
 
     chosen: list[int] = []
     # Add them one by one, and then give each a chance to be exchanged, twice over.
