@@ -162,3 +162,13 @@ def test_a_prescription_with_a_protocol_and_two_levels():
     assert (cord.limit, cord.mandatory, eud.exponent, eud.mandatory) == (30, True, 8, False)
     assert (index.dose_gy, index.limit, index.acceptable.limit) == (50, 1.2, 1.5)
     assert scaled.dose_gy == pytest.approx(30)
+
+
+def test_a_prescription_with_points_and_automatic_beams():
+    prescription = read_prescription(STORED / "prescription_beams.toml")
+    (coverage, paddick), (beam,) = prescription.goals, prescription.engine.beams
+    assert (coverage.points, coverage.acceptable.limit) == (10, 47)
+    assert (paddick.limit, prescription.ceiling.value) == (pytest.approx(0.85), 140)
+    assert (beam.automatic, beam.count, beam.flash_mm) == ({"arc", "couch", "collimator"}, 4, 20)
+    assert (beam.avoid_rois, beam.avoid_deg) == (("Lens_L",), ((300, 60),))
+    assert (prescription.engine.algorithm, prescription.engine.max_mu) == ("cone", 900)

@@ -41,4 +41,4 @@ class Index:
         """The reverse of `as_dose_gy`."""
         assert self.formula is not None
         slope = self.formula.value
-        return (dose_gy / self.level_gy - 0.5) / slope + (slope < 0)
+        return max((dose_gy / self.level_gy - 0.5) / slope + (slope < 0), 0.0)

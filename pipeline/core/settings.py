@@ -108,4 +108,5 @@ def require_algorithm(algorithm: object) -> None:
 
 def require_between(name: str, value: object, low: float, high: float) -> None:
     if isinstance(value, bool) or not isinstance(value, int | float) or not low <= value <= high:
-        raise ValueError(f"{name} is {value!r}. Give a number from {low:g} to {high:g}.")
+        quotes = ", with no quotes round it" * isinstance(value, str)
+        raise ValueError(f"{name} is {value!r}. Give a number from {low:g} to {high:.10g}{quotes}.")

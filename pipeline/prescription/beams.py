@@ -38,6 +38,19 @@ _FIELDS = {
         "flash": "flash_mm",
     },
 }
+_ENGINE_KEYS = (
+    "voxel",
+    "beam_model",
+    "ct_curve",
+    "stopping_power",
+    "scenarios",
+    "setup_error",
+    "range_error",
+    "density",
+    "mlc",
+    "algorithm",
+    "max_mu",
+)
 _STAND_INS = {"arc": (181, 179), "gantry": 0, "couch": 0, "collimator": 0}
 _MOST_BEAMS = 24
 _WAYS = {"cw": 1, "clockwise": 1, "ccw": -1, "cc": -1, "anticlockwise": -1, "counterclockwise": -1}
@@ -48,22 +61,7 @@ def engine_settings(document: Mapping[str, Any], folder: Path) -> EngineSettings
     beams, engine = document.get("beams", []), subtable(document, "engine")
     if not isinstance(beams, list | tuple) or not all(isinstance(b, Mapping) for b in beams):
         raise ValueError("beams is not a list of tables. Start each beam with the line [[beams]].")
-    engine = with_known_keys(
-        engine,
-        (
-            "voxel",
-            "beam_model",
-            "ct_curve",
-            "stopping_power",
-            "scenarios",
-            "setup_error",
-            "range_error",
-            "density",
-            "mlc",
-            "algorithm",
-            "max_mu",
-        ),
-    )
+    engine = with_known_keys(engine, _ENGINE_KEYS)
     if not isinstance(scenarios := engine.get("scenarios", False), bool):
         raise ValueError(f"scenarios is {scenarios!r}. Give true or false.")
     voxel = engine.get("voxel", EngineSettings.voxel_xyz_mm)
@@ -91,6 +89,8 @@ def _beam(table: Mapping[str, Any]) -> BeamChoice:
     table = {
         "isocentre" if key == "isocenter" else key: v for key, v in with_lower_keys(table).items()
     }
+    if misplaced := [key for key in table if key in _ENGINE_KEYS]:
+        raise ValueError(f'"{misplaced[0]}" is not a key of a beam. Move it under [engine].')
     table = with_known_keys(
         table, ["radiation", *_SHARED_FIELDS, *_FIELDS["protons"], *_FIELDS["photons"]]
     )
@@ -123,13 +123,12 @@ def _automatic(table: dict[str, Any]) -> frozenset[str]:
     table |= {key: _STAND_INS[key] for key in keys}
     if "arc" in keys and "direction" in table:
         raise ValueError('an arc that is "auto" has a direction. Leave that out.')
-    if (count := whole_number(table, "count")) is not None:
-        require_between("count", count, 1, _MOST_BEAMS)
-        if count > 1 and "arc" not in table and not keys & {"gantry", "couch"}:
-            raise ValueError(
-                f"count is {count}, but the fields would all have the same angles. Write "
-                'gantry = "auto", or give each field a table of its own.'
-            )
+    count = whole_number(table, "count", _MOST_BEAMS) or 1
+    if count > 1 and "arc" not in table and not keys & {"gantry", "couch"}:
+        raise ValueError(
+            f"count is {count}, but the fields would all have the same angles. Write "
+            'gantry = "auto", or give each field a table of its own.'
+        )
     return frozenset(keys)
 
 
@@ -142,6 +141,8 @@ def _avoided(listed: object) -> tuple[tuple[str, ...], tuple[tuple[float, float]
         elif isinstance(each, list | tuple) and len(each) == 2:
             for angle_deg in each:
                 require_between("an angle under avoid", angle_deg, -360, 360)
+            if each[0] != each[1] and (each[1] - each[0]) % 360 == 0:
+                raise ValueError(f"avoid has {each!r}, which is the whole circle. Give a part.")
             sectors.append((float(each[0]), float(each[1])))
         else:
             raise ValueError(f'avoid has {each!r}. Write it like ["Lens_L", [300, 60]].')
@@ -152,7 +153,10 @@ def _photon_keys(table: dict[str, Any]) -> dict[str, Any]:
     """With an arc as its first angle and its length."""
     if "energy" not in table:
         raise ValueError("a photon beam has no energy. Add a line such as energy = 6.")
-    for key, count, example in (("isocentre", 3, "[0, -20, 35]"), ("arc", 2, "[181, 179]")):
+    for key, count, example in (
+        ("isocentre", 3, "[0, -20, 35]"),
+        ("arc", 2, '[181, 179] or "auto"'),
+    ):
         if key in table and not (isinstance(table[key], list | tuple) and len(table[key]) == count):
             raise ValueError(f"{key} is {table[key]!r}. Write it like {example}.")
     if "isocentre" in table:

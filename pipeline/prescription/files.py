@@ -124,7 +124,7 @@ def _document(raw: bytes, suffix: str, sheet: str | None, warn: Warn) -> dict[st
     if re.match(r"\s*<(\?xml|!--|DoseObjectives|Protocol|ObjectiveTemplate)", text):
         return template_document(text, warn)
     if re.match(r'\s*\{\s*["}]', text) or (
-        suffix == ".json" and re.match(r"\s*(\{|\[\s*\{)", text)
+        suffix == ".json" and re.match(r"\s*([{/`]|\[\s*\{)", text)
     ):
         return scorecard_document(text, warn)
     looks_like_toml = re.search(r"(?im)^\s*(\[\s*goals\s*\]|protocol\s*=\s*[\"'“])", text)

@@ -33,10 +33,10 @@ def scorecard_document(text: str, warn: Warn) -> dict[str, Any]:
             _add(metric, f"metric {number}", document, warn)
         except ValueError as error:
             faults.append(f"metric {number}: {error}")
-        except (AttributeError, KeyError, TypeError):
-            faults.append(
-                f"metric {number} lacks a part, or has one of the wrong kind. Correct it."
-            )
+        except KeyError as error:
+            faults.append(f'metric {number} lacks its "{error.args[0]}". Add that.')
+        except (AttributeError, TypeError):
+            faults.append(f"metric {number} has a part of the wrong kind. Export it again.")
     if faults:
         raise ValueError(one_message(faults))
     return document | _course(card)
@@ -46,11 +46,11 @@ def _course(card: dict[str, Any]) -> dict[str, Any]:
     fractions, each = card.get("NumberOfFractions"), card.get("DosePerFraction")
     if not fractions:
         return {}
-    whole = _number(fractions).is_integer()
+    whole = _number(card, "NumberOfFractions").is_integer()
     course: dict[str, Any] = {"fractions": int(fractions) if whole else fractions}
     if each:
         # A card is in the units of its clinic, and no fraction has 50 Gy or under 50 cGy.
-        unit = "cGy" if _number(each) >= 50 else "Gy"
+        unit = "cGy" if _number(card, "DosePerFraction") >= 50 else "Gy"
         course["prescribed"] = f"{each * fractions:.10g} {unit}"
     return course
 
@@ -80,7 +80,7 @@ def _add(metric: dict[str, Any], place: str, document: dict[str, Any], warn: War
 
 def _steps(listed: list[dict[str, Any]]) -> list[tuple[float, float]]:
     """Each value with its points, from the worst to the best, without the level ends."""
-    steps = sorted((_number(each["PointX"]), _number(each["Score"])) for each in listed)
+    steps = sorted((_number(each, "PointX"), _number(each, "Score")) for each in listed)
     if not steps:
         raise ValueError("it has no ScorePoints. Add some, or remove it.")
     steps = steps[:: 1 if steps[-1][1] >= steps[0][1] else -1]
@@ -99,12 +99,14 @@ def _measure(metric: dict[str, Any]) -> tuple[str, str]:
     kind = str(metric["MetricType"]).lower()
     if kind in _SUMMARIES:
         return _SUMMARIES[kind], _unit(metric, "OutputUnit")
+    if kind == "doseatsubvolume":  # the dose at all of the volume but that many cc
+        return f"DC{_number(metric, 'InputValue'):.10g}cc", _unit(metric, "OutputUnit")
     if kind not in ("doseatvolume", "volumeatdose", "conformationnumber", "conformityindex"):
         raise ValueError(
             f"its type, {metric['MetricType']}, is not read. Remove it, and write it as a goal "
             "under [goals] if there is one like it."
         )
-    at = f"{_number(metric['InputValue']):.10g}{_unit(metric, 'InputUnit')}"
+    at = f"{_number(metric, 'InputValue'):.10g}{_unit(metric, 'InputUnit')}"
     if kind.startswith("conform"):
         rises = _steps(metric["ScorePoints"])[-1][0] > _steps(metric["ScorePoints"])[0][0]
         if rises != (kind == "conformationnumber"):
@@ -119,9 +121,10 @@ def _unit(metric: dict[str, Any], key: str) -> str:
     return unit
 
 
-def _number(value: object) -> float:
+def _number(table: dict[str, Any], key: str) -> float:
+    value = table[key]
     if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e9:
-        raise ValueError(f"{value!r} is not a number that a scorecard can have. Correct it.")
+        raise ValueError(f"its {key} is {value!r}. Give a number, with no quotes round it.")
     return float(value)
 
 

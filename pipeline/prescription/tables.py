@@ -24,10 +24,10 @@ def subtable(document: Mapping[str, Any], key: str) -> Mapping[str, Any]:
     return table
 
 
-def whole_number(table: Mapping[str, Any], key: str) -> int | None:
+def whole_number(table: Mapping[str, Any], key: str, most: int = 9999) -> int | None:
     value = table.get(key)
-    if value is not None and (type(value) is not int or not 1 <= value <= 9999):
-        raise ValueError(f"{key} is {value!r}. Give a whole number from 1 to 9999.")
+    if value is not None and (type(value) is not int or not 1 <= value <= most):
+        raise ValueError(f"{key} is {value!r}. Give a whole number from 1 to {most}.")
     return value
 
 

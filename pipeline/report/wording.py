@@ -99,7 +99,9 @@ def verdict_line(plan: ScoredPlan) -> str:
 def verdict_lines(plan: ScoredPlan) -> list[str]:
     """A headline, and any sentences under it. How far and where matter more than how many."""
     # Goals in Gy, % and cc are ranked alike: by how far the DVH would have to move in dose.
-    missed = sorted((v for v in plan.verdicts if v.state == "missed"), key=lambda v: v.spare_gy)
+    # An index's formula comes last, since it is far off wherever the coverage is.
+    missed = [each for each in plan.verdicts if each.state == "missed"]
+    missed.sort(key=lambda each: (each.goal.formula is not None, each.spare_gy))
     if not missed:
         return [verdict_line(plan)]
 

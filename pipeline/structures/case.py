@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 
 from dicom_io import InputError, Warn
 from pipeline.core import Prescription, one_message
@@ -97,8 +98,25 @@ def resolve_names(
     wanted = [name for name in prescription.structure_names if name not in named]
     named |= find_structures(wanted, structures, prescription.source, prescription.aliases)
     named = {name: named[name] for name in prescription.structure_names}
+    _check_one_dose_each(prescription, named, warn)
     prescription, named = with_places_of_indices(prescription, named, patient.structures)
     check_volumes(prescription, {name: each.volume_cc for name, each in named.items()})
     if odd := doubts(prescription, named):
         warn(f"{prescription.source}: {one_message(odd)}")
     return Case(patient, prescription, named)
+
+
+def _check_one_dose_each(
+    prescription: Prescription, named: Mapping[str, Structure], warn: Warn
+) -> None:
+    """A target that is spelt in two ways gets a prescribed dose under each."""
+    typed_gy = prescription.targets_gy({name: each.volume_cc for name, each in named.items()})
+    for one, other in combinations(typed_gy, 2):
+        if named[one] is named[other] and typed_gy[one] != typed_gy[other]:
+            said = (
+                f'{prescription.source}: "{one}" and "{other}" are one ROI, but their prescribed '
+                f"doses come out as {typed_gy[one]:g} and {typed_gy[other]:g} Gy. Spell it one way."
+            )
+            if any(g.relative and named[g.subject] is named[one] for g in prescription.goals):
+                raise InputError(said)
+            warn(said)

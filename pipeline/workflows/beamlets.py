@@ -19,6 +19,7 @@ from pipeline.core import (
     Reading,
     Workers,
     as_positioned,
+    toml_string,
 )
 from pipeline.engines import are_photons, as_matrix, calculate_beamlets, with_leaves
 from pipeline.export import check_writable, clear_leftovers, staged
@@ -34,7 +35,7 @@ _AUTOMATIC = """\
 [[beams]]
 radiation = "photons"
 energy = 6
-arc = "auto"             # or gantry = "auto" for fields; for protons, only that line
+arc = "auto"             # or gantry = "auto", for fixed fields
 collimator = "auto"\
 """
 
@@ -90,12 +91,22 @@ def beams_to_calculate(request: PlanRequest, inputs: Inputs) -> EngineSettings |
     if settings is None and not (folder / BEAMLETS).exists():
         raise InputError(
             f"{folder}: there are no beamlets in {BEAMLETS}/, no RTPLAN and no [[beams]]. To have "
-            f"beams chosen, add these lines to the prescription:\n\n{_AUTOMATIC}"
+            f"beams chosen, {_how_to_add_beams(Path(case.prescription.source))}"
         )
     if settings is None:
         return None  # reading the folder will say what it lacks
     scenarios = settings.scenarios or request.options.robust
     return replace(settings, scenarios=scenarios, delivery=request.delivery)
+
+
+def _how_to_add_beams(prescription: Path) -> str:
+    protons = 'For protons, the table needs only the line gantry = "auto".'
+    if prescription.suffix.lower() in (".toml", ""):
+        return f"add these lines to the prescription:\n\n{_AUTOMATIC}\n\n{protons}"
+    return (
+        f"save these lines beside {prescription.name} as a .toml file, and give that as the "
+        f"prescription:\n\nprotocol = {toml_string(prescription.name)}\n{_AUTOMATIC}\n\n{protons}"
+    )
 
 
 def calculated_beamlets(

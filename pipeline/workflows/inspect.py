@@ -136,6 +136,9 @@ def _prescription(
     if patient is None:
         return title
     case = resolve_names(patient, prescription, progress.warn)
+    for beam in prescription.engine.beams:
+        for roi in (*beam.targets, *beam.avoid_rois):
+            case.find(roi)
     if (kept := len(case.prescription.goals)) < count:
         title += f", of which {kept} apply to this patient"
     warn_if_plan_prescribes_otherwise(case, progress.warn)

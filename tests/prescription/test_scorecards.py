@@ -76,6 +76,42 @@ def test_a_metric_type_that_is_no_side_is_refused(tmp_path):
         read_prescription(write_workbook(tmp_path / "card.xlsx", rows))
 
 
+def sheet(tmp_path, header, *rows):
+    (path := tmp_path / "card.csv").write_text("\n".join([header, *rows]), encoding="utf-8")
+    return read_prescription(path)
+
+
+@pytest.mark.parametrize("target", ["", "n/a", "-"])
+def test_a_tolerance_never_takes_the_place_of_a_missing_target(tmp_path, target):
+    with pytest.raises(InputError, match="row 2: it has a Tolerance but no Target"):
+        sheet(tmp_path, ",".join(HEADER), f"PTV,V48Gy[%],min,{target},92.5,10")
+
+
+def test_a_row_without_a_score_is_said_to_rank_first(tmp_path):
+    (note,) = sheet(tmp_path, ",".join(HEADER), "PTV,V48Gy[%],min,95,92.5,").notes
+    assert "row 2 has no Score" in note
+
+
+@pytest.mark.parametrize(
+    "ending", ["Type,Target,Tolerance,Points", "Type,Target,Tolerance,Max Score"]
+)
+def test_a_scorecards_headings_may_be_worded_a_little_otherwise(tmp_path, ending):
+    read = sheet(tmp_path, f"ROI,Query,{ending}", "PTV,V48Gy[%],min,95,92.5,10")
+    assert scored(read) == [("PTV", False, [(92.5, 0), (95, 10)])]
+
+
+@pytest.mark.parametrize(("at", "name"), [(0, "Structure Name"), (2, "Metric Type"), (5, "Score")])
+def test_a_scorecard_that_lacks_a_heading_is_told_which(tmp_path, at, name):
+    header = ",".join("Whatever" if place == at else each for place, each in enumerate(HEADER))
+    with pytest.raises(InputError, match=f'there is no "{name}"'):
+        sheet(tmp_path, header, "PTV,V48Gy[%],min,95,92.5,10")
+
+
+def test_varians_dose_at_a_sub_volume_counts_from_the_cold_end(tmp_path):
+    goal = card(tmp_path, metric("DoseAtSubVolume", InputValue=0.03, InputUnit="CC")).goals[0]
+    assert (goal.upper, goal.dose_gy, goal.hot_fraction(3)) == (False, 60, pytest.approx(0.99))
+
+
 def test_varians_card_keeps_every_step_and_its_course(tmp_path):
     falling = metric("MeanDose", [(0, 5), (1000, 5), (2600, 0), (5000, 0)], OutputUnit="cGy")
     read = card(tmp_path, metric(), falling, NumberOfFractions=30, DosePerFraction=200)
@@ -92,7 +128,8 @@ def test_varians_card_keeps_every_step_and_its_course(tmp_path):
         (metric("ModifiedGradientIndex"), "is not read"),
         (metric(steps=[(50, 0), (55, 9), (60, 2)]), "both rise and fall"),
         (metric(OutputUnit="rad"), "OutputUnit"),
-        ({"MetricType": "MeanDose"}, "lacks a part"),
+        ({"MetricType": "MeanDose"}, 'lacks its "Structure"'),
+        (metric(InputValue="95"), "InputValue is '95'. Give a number, with no quotes"),
     ],
 )
 def test_a_metric_that_cannot_be_read_is_refused_by_its_number(tmp_path, bad, said):
@@ -139,6 +176,9 @@ def test_points_and_indices_that_make_no_sense_are_refused(entry, said):
         ({"arc": "auto", "direction": "cw"}, "has a direction"),
         ({"arc": "auto", "avoid": [[1, 2, 3]]}, "Write it like"),
         ({"gantry": 0, "flash": -5}, "flash"),
+        ({"arc": "auto", "avoid": [[0, 360]]}, "the whole circle"),
+        ({"arc": "auto", "count": 0}, "from 1 to 24"),
+        ({"arc": "auto", "max_mu": 900}, r"under \[engine\]"),
     ],
 )
 def test_beams_that_make_no_sense_are_refused(more, said):

@@ -82,6 +82,21 @@ def test_beams_that_cannot_be_had_are_refused_with_a_remedy(cube, capsys, lines,
     assert said in capsys.readouterr().err and not (cube / "results").exists()
 
 
+def test_the_lines_that_are_offered_for_a_sheet_without_beams_can_be_used(cube, capsys):
+    (cube / "goals.csv").write_text("Structure,Goal\nPTV,D95% >= 50 Gy\n", encoding="utf-8")
+    assert run(cube, "--prescription", cube / "goals.csv") == 2
+    offered = capsys.readouterr().err.split("\n\n")[1]
+    assert planned(cube, f"{offered}\ncount = 1\n{ENGINE}", "--cycles", 1) in (0, 3)
+    assert len(beams_of(cube)) == 1
+
+
+def test_inspect_tells_of_an_avoided_roi_that_is_not_there(cube, capsys):
+    text = GOALS + PHOTONS + 'arc = "auto"\navoid = ["Lens"]\n'
+    (cube / "prescription.toml").write_text(text, encoding="utf-8")
+    run("inspect", cube)
+    assert 'there is no ROI "Lens"' in capsys.readouterr().out
+
+
 def test_max_mu_holds_even_where_it_costs_a_goal(cube):
     # An open field gives the target under 1 cGy for each MU, and it needs 200.
     table = PHOTONS + "arc = [181, 179]\n"

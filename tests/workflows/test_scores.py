@@ -60,6 +60,30 @@ def test_each_lesion_has_indices_of_its_own_and_points_rise_between_the_levels(l
     assert (lesions / "results" / "tables" / "points.csv").exists()
 
 
+def test_rtogs_indices_leave_out_the_other_lesion_unless_they_state_a_dose(lesions):
+    (lesions / "prescription.toml").write_text(
+        """prescribed = { "GTV left" = "20 Gy", "GTV right" = "20 Gy" }
+        [goals]
+        "GTV left" = ["CI <= 1.5", "R50% <= 6", "D2cm <= 10%", "CI20Gy <= 1.5"]
+        """,
+        encoding="utf-8",
+    )
+    assert run("compare", lesions) == 0
+    goals = phantom.record(lesions / "results")["plans"][0]["goals"]
+    expected = [(9 / 8) ** 3, (14 / 8) ** 3, 0, 2 * (9 / 8) ** 3]
+    assert [each["achieved"] for each in goals] == pytest.approx(expected, rel=0.02, abs=0.01)
+
+
+@pytest.mark.parametrize(("last", "status"), [("D2% <= 200%", 2), ("D2% <= 40 Gy", 0)])
+def test_a_target_spelt_in_two_ways_never_gets_the_wrong_dose_silently(
+    lesions, capsys, last, status
+):
+    goals = f'[goals]\n"gtv left" = ["D95% >= 20 Gy"]\n"GTV left" = ["D99% >= 18 Gy", "{last}"]\n'
+    (lesions / "prescription.toml").write_text(goals, encoding="utf-8")
+    assert run("compare", lesions) == status
+    assert "come out as 20 and 18 Gy" in " ".join("".join(capsys.readouterr()).split())
+
+
 @pytest.mark.parametrize(("name", "status"), [("GTV L", 0), ("GTV", 2)])
 def test_a_competitions_name_stands_for_the_one_roi_that_starts_so(lesions, capsys, name, status):
     card = write_workbook(lesions / "card.xlsx", {"A": [(name, "V20Gy[%]", "min", 99, 95, 7)]})

@@ -54,6 +54,8 @@ _SCORECARD = {
     "tolerance": "acceptable",
     "score": "points",
 }
+_SCORECARD |= {"type": "operator"} | dict.fromkeys(("points", "maxscore", "maxpoints"), "points")
+_OF_SCORECARD = {"structure": "Structure Name", "operator": "Metric Type", "points": "Score"}
 _STRUCTURE = "structure|organ|^oars?|^roi|tissue|target|^volumes?(name)?$|^description$"
 _ORGANS = "(serial|parallel|normal)?(tissue|organ)s?(atrisk)?"
 _OURS = {word: column for column, words in _OWN.items() for word in words.split()}
@@ -82,8 +84,16 @@ def columns_of(row: list[str]) -> Columns:
 
 
 def is_scorecard(row: list[str]) -> bool:
+    return _lacking_for_scorecard(row) == []
+
+
+def _lacking_for_scorecard(row: list[str]) -> list[str] | None:
+    """The headings that it would need; None unless it has a Query and a Target."""
     words = {bare(cell) for cell in row if len(cell) <= _LONGEST}
-    return words >= _SCORECARD.keys() - {"tolerance"} and "structure" in map(_OURS.get, words)
+    if not words >= {"query", "target"}:
+        return None
+    columns = {_SCORECARD.get(word) or _OURS.get(word) for word in words}
+    return [heading for column, heading in _OF_SCORECARD.items() if column not in columns]
 
 
 def _fitting(word: str, patterns: dict[str, str]) -> str | None:
@@ -140,6 +150,11 @@ def turned(rows: Rows) -> Rows:
 def read_header(row: list[str], warn: Warn) -> dict[str, int]:
     columns: dict[str, int] = {}
     known = columns_of(row)
+    if (lacking := _lacking_for_scorecard(row)) and not _is_ours(row):
+        raise ValueError(
+            f'its headings are like a scorecard\'s, but there is no "{lacking[0]}". Add that '
+            "column, or correct its heading."
+        )
     for place, heading in sorted(enumerate(row), key=lambda each: bare(each[1]) not in _OURS):
         column = known[place]
         if column == "goal" and "goal" in columns:  # as in "Objective" and then "Goal"

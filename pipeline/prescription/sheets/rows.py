@@ -43,6 +43,7 @@ def read_row(
 
     if competes := is_scorecard([*headings.values()]):
         cells = _with_sign(cells)
+        _check_scored_row(cells, say)
     cells = _with_units(_limits_only(cells, headings, say), headings, say)
     cells = with_volume_goal(structure, cells, headings, say)
     entries = list(_entries(cells, headings))
@@ -81,6 +82,16 @@ def _with_sign(cells: Cells) -> Cells:
     if side not in _SIDES and any(map(cells.get, ("metric", "limit"))):
         raise ValueError(f'its Metric Type is "{cells.get("operator", "")}". Write min or max.')
     return cells | {"operator": _SIDES.get(side, "")}
+
+
+def _check_scored_row(cells: Cells, warn: Warn) -> None:
+    target, tolerance, score = (
+        bool(re.search(r"\d", cells.get(each, ""))) for each in ("limit", "acceptable", "points")
+    )
+    if tolerance and not target:
+        raise ValueError("it has a Tolerance but no Target. Fill that in, or remove the row.")
+    if target and not score:
+        warn("has no Score, so its goal ranks above all those that have one.")
 
 
 def _limits_only(cells: Cells, headings: Cells, warn: Warn) -> Cells:

@@ -26,6 +26,8 @@ def out_of_reach(beam: PhotonBeam, limits: Limits) -> tuple[str, str] | None:
             f"{name} has the couch at {couch_deg % 360:g}°, and it turns only "
             f"{limits.couch_reach_deg:g}° either way"
         )
+        if not limits.couch_reach_deg:
+            return f"{name} has the couch at {couch_deg % 360:g}°, and it cannot turn", "couch = 0"
         if 180 - abs(couch_deg) > limits.couch_reach_deg:
             return cause, "a smaller couch angle"
         mirrored = _arc(-first_deg, -last_deg) if beam.is_arc else f"gantry = {-first_deg % 360:g}"
