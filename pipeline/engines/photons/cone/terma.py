@@ -144,11 +144,10 @@ class Terma:
     def add(self, rays: Rays, table: Array, first: int, stop: int) -> None:
         """To the blocks from `first` up to `stop`, so that threads can add side by side."""
         sampling, lattice = self._terms[0], self.lattice
-        _release(
-            *(rays.blocks[sampling], rays.places[sampling], rays.maps, table, *self._terms),
-            *(*rays.nearness, *rays.harmonics, lattice.voxels, lattice.in_fine, first, stop),
-            *(self.values.reshape(-1, HARMONICS), self.from_head.reshape(-1)),
-        )
+        given = rays.blocks[sampling], rays.places[sampling], rays.maps, table, *self._terms
+        where = lattice.voxels, lattice.in_fine, first, stop
+        into = self.values.reshape(-1, HARMONICS), self.from_head.reshape(-1)
+        _release(*given, *rays.nearness, *rays.harmonics, *where, *into)
 
 
 @fast_kernel
