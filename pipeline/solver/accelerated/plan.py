@@ -35,6 +35,8 @@ class Plan:
     @cached_property
     def doses_gy(self) -> tuple[NDArray[np.float32], ...]:
         """One for each scenario; to the last bit, as exported."""
+        if self.setting.background_gy is not None:
+            return (self.modelled_gy[0] + self.setting.background_gy,)
         if full := self.setting.problem.full_calculation:
             return (full(self.weights, self.setting.workers),)
         return self.modelled_gy
@@ -44,6 +46,11 @@ class Plan:
         """A x, which leaves out any background dose."""
         weights, workers = self.setting.controls.weights(self.x), self.setting.workers
         return tuple(full_dose(each, weights, workers) for each in self.setting.problem.operators)
+
+    @property
+    def background_gy(self) -> NDArray[np.float32]:
+        """What A x leaves out of its dose."""
+        return self.doses_gy[0] - self.modelled_gy[0]
 
     def verdict(self, goal: Goal, scenario: int | None = None) -> Verdict:
         """In that scenario, or else in the worst."""

@@ -1,5 +1,6 @@
 """A problem in the solver's units: what every stage of a solve has in common."""
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -84,6 +85,13 @@ class Setting:
         self.box = Box(*self.controls.bounds(eased=False))
         self.tiles = [Tiles(each, problem.grid, workers) for each in problem.operators]
         self._mean_rows: dict[tuple[str, int], Vector] = {}
+        self.background_gy: NDArray[np.float32] | None = None
+        """If there is one, A x plus this stands in for the problem's full calculation."""
+
+    def with_background(self, background_gy: NDArray[np.float32]) -> "Setting":
+        other = copy(self)
+        other.background_gy = background_gy
+        return other
 
     @cached_property
     def secondary(self) -> Secondary:

@@ -56,8 +56,7 @@ class WorkingSet:
     def correct(self, plan: Plan) -> None:
         """Take the background dose anew: what A x leaves out of the plan's. It changes slowly."""
         if self._setting.problem.full_calculation:
-            left_out_gy = plan.doses_gy[0] - plan.modelled_gy[0]
-            self._background = left_out_gy / np.float32(self._setting.unit_gy)
+            self._background = plan.background_gy / np.float32(self._setting.unit_gy)
 
     def choose(self, state: State, levels: Mapping[str, float], afresh: bool = False) -> None:
         """From the full dose of the state's plan. `afresh` forgets the earlier doses.

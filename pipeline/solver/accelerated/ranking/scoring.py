@@ -1,8 +1,8 @@
 """The plan with the highest score, for goals that have points and cannot all be met.
 
 Points are no convex function of the dose: a goal that has lost them all loses no more. So this is a
-local search. Each stage minimises the goals' slacks, at costs that are the points which a Gy would
-gain or lose near the last plan. That is iteratively reweighted ℓ₁ (Candès, Wakin and Boyd 2008).
+local search. A stage minimises the goals' slacks, at costs that are the points which a Gy would
+gain or lose near the last plan. That is reweighted ℓ₁ (Candès, Wakin and Boyd 2008).
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,14 +13,13 @@ from pipeline.solver.accelerated import constants
 from pipeline.solver.accelerated.minimise import StageEnd, minimise
 from pipeline.solver.accelerated.monitor import Monitor
 from pipeline.solver.accelerated.plan import Plan
+from pipeline.solver.accelerated.setting import Setting
 from pipeline.solver.accelerated.stage import Stage
 from pipeline.solver.bounds import bounds_of
 
 # Of the reference dose. It is added to each distance, or a step in the points would cost no end.
 _NEAR = 0.005
-# Where a dose takes a full calculation, the search gets half of its cycles.
-_STAGE_CYCLES, _SEARCH_CYCLES = 160, 1200
-_PASSES = 2
+_TRIAL_CYCLES, _STAGE_CYCLES, _SEARCH_CYCLES = 64, 160, 880
 
 
 @dataclass(frozen=True)
@@ -34,35 +33,61 @@ def highest_score(
     goals: Sequence[Goal], held: Sequence[Goal], first: StageEnd, monitor: Monitor
 ) -> StageEnd:
     """`goals` have points, and `held` rank above them. The search goes on from `first`."""
-    is_costly = first.plan.setting.problem.full_calculation is not None
-    search = _Search(goals, held, monitor, _SEARCH_CYCLES // (2 if is_costly else 1))
+    search = _Search(goals, held, first.plan.setting, monitor)
     best = search.found(first)
     if first.plan.missed([*held, *goals]):
-        best = search.improved(best, _costs(goals, first.plan, goals), 1, goals)
-    # A goal that is far off costs little, and so stays lost. Each gets a turn at the highest cost,
-    # while the others that earn nothing are let go.
-    tried: set[Goal] = set()
-    while search.may_go_on and (lost := _worth_a_trial(goals, best.end.plan, tried)):
-        tried.add(lost)
-        costs = _costs(goals, best.end.plan, [lost])
-        # A cost far above the others' is more decisive, but then they need a stage to recover.
-        costs[lost] = max(costs.values()) * (1 if is_costly else constants.FACTOR**2)
-        best = search.improved(best, costs, _PASSES, [lost])
-    if not tried and best.end.plan.missed([*held, *goals]):
-        best = search.improved(best, _costs(goals, best.end.plan, goals), _PASSES, goals)
+        best = _searched(search, best, goals, held)
     return _with_bounds(best.end, goals, held, monitor)
+
+
+def _searched(
+    search: "_Search", best: _Found, goals: Sequence[Goal], held: Sequence[Goal]
+) -> _Found:
+    found = search.approximate(best)
+    found = _better(found, search.stage(found, _rates(goals, found.end.plan), _STAGE_CYCLES))
+    # A goal that is far off costs little, and so stays lost. Each gets a turn at the highest cost.
+    tried: set[Goal] = set()
+    while search.has_room and (lost := _worth_a_trial(goals, found.end.plan, tried)):
+        tried.add(lost)
+        found = _better(found, search.trial(found, lost))
+    plan, found = found.end.plan, search.exact(found)
+    best = _better(best, found)
+    if search.cycles_left and found.end.plan.missed([*held, *goals]):
+        # What the trials won must be kept. With none, all goals may still be traded.
+        kept = [goal for goal in goals if plan.shortfall_gy(goal) < _NEAR * plan.setting.unit_gy]
+        costs = _costs(goals, plan, kept) if tried else _rates(goals, plan)
+        best = _better(best, search.stage(found, costs, search.cycles_left, constants.LAST_CAP))
+    return best
 
 
 class _Search:
     def __init__(
-        self, goals: Sequence[Goal], held: Sequence[Goal], monitor: Monitor, cycles: int
+        self, goals: Sequence[Goal], held: Sequence[Goal], setting: Setting, monitor: Monitor
     ) -> None:
-        self._goals, self._held, self._monitor = goals, held, monitor
-        self._last_cycle = monitor.cycles + cycles
+        self._goals, self._held, self._setting, self._monitor = goals, held, setting, monitor
+        self._last_cycle = monitor.cycles + _SEARCH_CYCLES
 
     @property
-    def may_go_on(self) -> bool:
-        return self._monitor.stop is None and self._monitor.cycles < self._last_cycle
+    def cycles_left(self) -> int:
+        return 0 if self._monitor.stop else max(self._last_cycle - self._monitor.cycles, 0)
+
+    @property
+    def has_room(self) -> bool:
+        """Whether one more trial would leave the last stage its cycles."""
+        return self.cycles_left >= 2 * _STAGE_CYCLES
+
+    def approximate(self, found: _Found) -> _Found:
+        """With its background dose held, since a full calculation takes as long as many rounds."""
+        if not self._setting.problem.full_calculation:
+            return found
+        return self._in(self._setting.with_background(found.end.plan.background_gy), found)
+
+    def exact(self, found: _Found) -> _Found:
+        return found if found.end.plan.setting is self._setting else self._in(self._setting, found)
+
+    def _in(self, setting: Setting, found: _Found) -> _Found:
+        plan = Plan(setting, found.end.plan.x)
+        return self.found(replace(found.end, plan=plan, state=replace(found.end.state, plan=plan)))
 
     def found(self, end: StageEnd) -> _Found:
         """A stage that ran out of cycles has two plans to choose from."""
@@ -72,33 +97,44 @@ class _Search:
         )
         return max(each, key=lambda found: found.merit)
 
-    def improved(
-        self, start: _Found, costs: Mapping[Goal, float], passes: int, hoped: Sequence[Goal]
+    def trial(self, start: _Found, lost: Goal) -> _Found:
+        """A short stage shows whether `lost` can gain. If so, the others get one to recover in."""
+        before = start.end.plan
+        kept = [goal for goal in self._goals if goal == lost or before.verdict(goal).met]
+        costs = _costs(self._goals, before, kept)
+        costs[lost] = constants.FACTOR * max(costs.values())
+        tried = self.stage(start, costs, _TRIAL_CYCLES)
+        plan, least = tried.end.state.plan, constants.NEGLIGIBLE * (lost.points or 0)
+        gained = (plan.verdict(lost).points or 0) - (before.verdict(lost).points or 0)
+        is_near = plan.shortfall_gy(lost) < constants.MINOR * before.shortfall_gy(lost)
+        if not self.cycles_left or not (gained > least or is_near):
+            return tried
+        costs = _costs(self._goals, plan, kept)
+        return _better(tried, self.stage(tried, costs, _STAGE_CYCLES - _TRIAL_CYCLES))
+
+    def stage(
+        self,
+        start: _Found,
+        costs: Mapping[Goal, float],
+        cycles: int,
+        enough_cap: float = constants.MIDDLE_CAP,
     ) -> _Found:
-        """The best of `start` and of up to that many stages, the first of which has `costs`."""
-        best = start
-        last, least = start, constants.NEGLIGIBLE * sum(g.points or 0 for g in self._goals)
-        for done in range(passes):
-            if not self.may_go_on:
-                break
-            highest = max(costs.values())
-            stage = Stage(
-                f"seeking a higher score than {best.merit[1]:.1f}",
-                last.end.stage.box,
-                self._held,
-                [self._goals],
-                secondary=constants.LOWER,
-                costs={goal: cost / highest for goal, cost in costs.items()},
-                enough_cap=constants.MIDDLE_CAP,
-                most_cycles=_STAGE_CYCLES,
-            )
-            before, last = last, self.found(minimise(stage, last.end.state, self._monitor))
-            best = max(best, last, key=lambda found: found.merit)
-            settled = done and last.merit[0] and last.merit[1] < before.merit[1] + least
-            if settled or not last.end.plan.missed([*self._held, *self._goals]):
-                break
-            costs = _costs(self._goals, last.end.plan, hoped)
-        return best
+        highest = max(costs.values())
+        stage = Stage(
+            f"seeking a higher score than {start.merit[1]:.1f}",
+            start.end.stage.box,
+            self._held,
+            [self._goals],
+            secondary=constants.LOWER / constants.FACTOR**2,
+            costs={goal: cost / highest for goal, cost in costs.items()},
+            enough_cap=enough_cap,
+            most_cycles=min(cycles, self.cycles_left),
+        )
+        return self.found(minimise(stage, start.end.state, self._monitor))
+
+
+def _better(one: _Found, other: _Found) -> _Found:
+    return max(one, other, key=lambda found: found.merit)
 
 
 def _score(goals: Sequence[Goal], plan: Plan) -> float:
@@ -106,15 +142,22 @@ def _score(goals: Sequence[Goal], plan: Plan) -> float:
     return sum(plan.verdict(goal).points or 0.0 for goal in goals)
 
 
-def _earning_nothing(goals: Sequence[Goal], plan: Plan) -> list[Goal]:
-    return [each for each in plan.missed(goals) if plan.verdict(each).points == each.least_points]
+def _costs(goals: Sequence[Goal], plan: Plan, kept: Sequence[Goal]) -> dict[Goal, float]:
+    """The `kept` goals cost more than any rate, and others that earn nothing cost little.
 
-
-def _costs(goals: Sequence[Goal], plan: Plan, hoped: Sequence[Goal]) -> dict[Goal, float]:
-    """For each goal, the points that a Gy is worth: at best if it is missed, else at worst.
-
-    A goal that earns nothing costs next to nothing, unless it is one of the `hoped`.
+    At its rate alone, a goal that slips a little gets cheaper, and so slips further.
     """
+    costs, near_gy = _rates(goals, plan), _NEAR * plan.setting.unit_gy
+    for goal in goals:
+        if goal in kept:
+            costs[goal] = max(constants.FACTOR * (goal.points or 0) / near_gy, costs[goal])
+        elif plan.verdict(goal).points == goal.least_points:
+            costs[goal] *= constants.MINOR
+    return costs
+
+
+def _rates(goals: Sequence[Goal], plan: Plan) -> dict[Goal, float]:
+    """For each goal, the points that a Gy is worth: at best if it is missed, else at worst."""
     near_gy, costs = _NEAR * plan.setting.unit_gy, {}
     plan.score(goals)
     for goal in goals:
@@ -123,22 +166,23 @@ def _costs(goals: Sequence[Goal], plan: Plan, hoped: Sequence[Goal]) -> dict[Goa
         now = verdict.points or 0.0
         if not verdict.met:
             better = ((each, points) for each, points in steps if not each.met)
-            rates = [(points - now) / (near_gy + abs(each.spare_gy)) for each, points in better]
+            # An isodose is off on both sides of a surface, so no shift of dose mends its index.
+            hard = constants.FACTOR if goal.formula else 1
+            rates = [(p - now) / (near_gy + hard * abs(each.spare_gy)) for each, p in better]
         else:
             rates = [
                 (now - points) / (near_gy + abs(each.spare_gy - verdict.spare_gy))
                 for each, points in steps[:-1] or [(verdict, 0.0)]
             ]
         costs[goal] = max(*rates, constants.LOWER * now / plan.setting.unit_gy, 1e-9)
-    let_go = set(_earning_nothing(goals, plan)) - set(hoped)
-    return {goal: cost * (constants.LOWER if goal in let_go else 1) for goal, cost in costs.items()}
+    return costs
 
 
 def _worth_a_trial(goals: Sequence[Goal], plan: Plan, tried: set[Goal]) -> Goal | None:
     """Of the goals that have lost over half of their points, the one that is cheapest to mend."""
     lost = {goal: (goal.points or 0) - (plan.verdict(goal).points or 0) for goal in goals}
     left = [goal for goal in goals if goal not in tried and lost[goal] > (goal.points or 0) / 2]
-    return max(left, key=_costs(goals, plan, goals).__getitem__, default=None)
+    return max(left, key=_rates(goals, plan).__getitem__, default=None)
 
 
 def _with_bounds(
@@ -159,7 +203,7 @@ def _with_bounds(
         secondary=1,
         first_scale=1 / constants.FACTOR,
         least_rounds=constants.ROUNDS,
-        most_cycles=2 * _STAGE_CYCLES,
+        most_cycles=_STAGE_CYCLES,
     )
     mended = minimise(stage, replace(end.state, plan=plan), monitor)
     least = _score(goals, plan) - constants.NEGLIGIBLE * sum(goal.points or 0 for goal in goals)
