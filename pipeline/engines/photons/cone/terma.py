@@ -145,9 +145,9 @@ class Terma:
         """To the blocks from `first` up to `stop`, so that threads can add side by side."""
         sampling, lattice = self._terms[0], self.lattice
         given = rays.blocks[sampling], rays.places[sampling], rays.maps, table, *self._terms
-        where = lattice.voxels, lattice.in_fine, first, stop
+        by_sample = *rays.nearness, *rays.harmonics
         into = self.values.reshape(-1, HARMONICS), self.from_head.reshape(-1)
-        _release(*given, *rays.nearness, *rays.harmonics, *where, *into)
+        _release(*given, *by_sample, lattice.voxels, lattice.in_fine, first, stop, *into)
 
 
 @fast_kernel
