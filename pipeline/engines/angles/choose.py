@@ -21,7 +21,7 @@ from pipeline.structures import Case, Structure
 _USUAL_COUNTS = {"arcs": 2, "turned arcs": 4, "photons": 7, "protons": 3}
 _CANDIDATE_DEG, _TURNED_CANDIDATE_DEG, _SAME_DEG, _SHORTEST_DEG = 15, 30, 12.0, 10.0
 # Targets get isocentres of their own if they are this far apart, and together span this much.
-_APART_MM, _SPAN_MM, _ARCS_AN_ISOCENTRE = 40.0, 150.0, 2
+_APART_MM, _SPAN_MM = 40.0, 150.0
 
 
 @dataclass(frozen=True)
@@ -106,9 +106,7 @@ def _by_isocentre(
                 table,
                 targets=tuple(each.name for each in group),
                 isocentre_xyz_mm=middle_of([points_mm[each] for each in group]),
-                count=len(range(place, table.count, len(groups)))
-                if table.count
-                else (_ARCS_AN_ISOCENTRE if place else None),
+                count=len(range(place, table.count, len(groups))) if table.count else None,
             ),
             group,
         )
