@@ -54,8 +54,7 @@ def _searched(
     best = _better(best, found)
     if search.cycles_left and found.end.plan.missed([*held, *goals]):
         # What the trials won must be kept. With none, all goals may still be traded.
-        kept = [goal for goal in goals if plan.shortfall_gy(goal) < _NEAR * plan.setting.unit_gy]
-        costs = _costs(goals, plan, kept) if tried else _rates(goals, plan)
+        costs = _costs(goals, plan, _won(goals, plan)) if tried else _rates(goals, plan)
         best = _better(best, search.stage(found, costs, search.cycles_left, constants.LAST_CAP))
     return best
 
@@ -100,9 +99,9 @@ class _Search:
     def trial(self, start: _Found, lost: Goal) -> _Found:
         """A short stage shows whether `lost` can gain. If so, the others get one to recover in."""
         before = start.end.plan
-        kept = [goal for goal in self._goals if goal == lost or before.verdict(goal).met]
+        kept = [lost, *_won(self._goals, before)]
         costs = _costs(self._goals, before, kept)
-        costs[lost] = constants.FACTOR * max(costs.values())
+        costs[lost] = max(constants.FACTOR * costs[lost], *costs.values())
         tried = self.stage(start, costs, _TRIAL_CYCLES)
         plan, least = tried.end.state.plan, constants.NEGLIGIBLE * (lost.points or 0)
         gained = (plan.verdict(lost).points or 0) - (before.verdict(lost).points or 0)
@@ -140,6 +139,11 @@ def _better(one: _Found, other: _Found) -> _Found:
 def _score(goals: Sequence[Goal], plan: Plan) -> float:
     plan.score(goals)
     return sum(plan.verdict(goal).points or 0.0 for goal in goals)
+
+
+def _won(goals: Sequence[Goal], plan: Plan) -> list[Goal]:
+    """Those that are met, or that a stage left all but met."""
+    return [goal for goal in goals if plan.shortfall_gy(goal) < _NEAR * plan.setting.unit_gy]
 
 
 def _costs(goals: Sequence[Goal], plan: Plan, kept: Sequence[Goal]) -> dict[Goal, float]:
