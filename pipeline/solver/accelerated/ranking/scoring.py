@@ -143,7 +143,13 @@ def _score(goals: Sequence[Goal], plan: Plan) -> float:
 
 def _won(goals: Sequence[Goal], plan: Plan) -> list[Goal]:
     """Those that are met, or that a stage left all but met."""
-    return [goal for goal in goals if plan.shortfall_gy(goal) < _NEAR * plan.setting.unit_gy]
+    near_gy = _NEAR * plan.setting.unit_gy
+    return [goal for goal in goals if _hardness(goal) * plan.shortfall_gy(goal) < near_gy]
+
+
+def _hardness(goal: Goal) -> float:
+    """An isodose is off on both sides of a surface, so no shift of dose mends its index."""
+    return constants.FACTOR if goal.formula else 1.0
 
 
 def _costs(goals: Sequence[Goal], plan: Plan, kept: Sequence[Goal]) -> dict[Goal, float]:
@@ -170,8 +176,7 @@ def _rates(goals: Sequence[Goal], plan: Plan) -> dict[Goal, float]:
         now = verdict.points or 0.0
         if not verdict.met:
             better = ((each, points) for each, points in steps if not each.met)
-            # An isodose is off on both sides of a surface, so no shift of dose mends its index.
-            hard = constants.FACTOR if goal.formula else 1
+            hard = _hardness(goal)
             rates = [(p - now) / (near_gy + hard * abs(each.spare_gy)) for each, p in better]
         else:
             rates = [
