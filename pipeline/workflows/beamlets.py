@@ -36,7 +36,8 @@ _AUTOMATIC = """\
 radiation = "photons"
 energy = 6
 arc = "auto"             # or gantry = "auto", for fixed fields
-collimator = "auto"\
+collimator = "auto"
+# For protons, the table needs only the line gantry = "auto".\
 """
 
 
@@ -100,12 +101,11 @@ def beams_to_calculate(request: PlanRequest, inputs: Inputs) -> EngineSettings |
 
 
 def _how_to_add_beams(prescription: Path) -> str:
-    protons = 'For protons, the table needs only the line gantry = "auto".'
     if prescription.suffix.lower() in (".toml", ""):
-        return f"add these lines to the prescription:\n\n{_AUTOMATIC}\n\n{protons}"
+        return f"add these lines to the prescription:\n\n{_AUTOMATIC}"
     return (
         f"save these lines beside {prescription.name} as a .toml file, and give that as the "
-        f"prescription:\n\nprotocol = {toml_string(prescription.name)}\n{_AUTOMATIC}\n\n{protons}"
+        f"prescription:\n\nprotocol = {toml_string(prescription.name)}\n{_AUTOMATIC}"
     )
 
 
