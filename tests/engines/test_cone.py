@@ -148,7 +148,6 @@ def test_the_dose_hardly_depends_on_the_voxels(spacing_mm):
     assert dose_gy(beams, point, lung).item() == pytest.approx(expected_gy, rel=0.015)
 
 
-@pytest.mark.slow
 @given(st.floats(0, 360), st.floats(-90, 90), st.floats(0, 360), st.floats(-60, 30))
 def test_no_voxel_in_a_field_is_left_out_of_the_blocks_that_are_traced(gantry, couch, turn, edge):
     grid = Grid((-50, -40, -30), (3, 3, 4), (17, 27, 35))
@@ -164,6 +163,7 @@ def test_no_voxel_in_a_field_is_left_out_of_the_blocks_that_are_traced(gantry, c
     assert len(blocks) < 0.7 * fine.xyz_mm.shape[1]
 
 
+@pytest.mark.slow
 def test_beams_add_up_and_threads_change_nothing():
     grid = Grid((-40, -40, 0), (4, 4, 4), (1, 21, 21))
     beams = [field(30, 20, mu=3), field(50, 200), field(40, 90, energy=(10.0, False), mu=2)]
