@@ -119,7 +119,7 @@ def test_a_halcyon_plan_has_two_layers_and_is_calculated_again_from_its_file(cub
     np.testing.assert_allclose(theirs, ours, atol=0.01)
 
     # As a clinic's plan, it brings its machine along.
-    assert planned(cube, GOALS + ENGINE, *given, "--out", again, "--cycles", 8) in (0, 3)
+    assert planned(cube, GOALS + ENGINE, *given, "--out", again) == 0
     assert phantom.record(again)["plans"][0]["delivery"]["technique"] == "vmat"
     assert check_plan(again)["mu"] > 200
 
