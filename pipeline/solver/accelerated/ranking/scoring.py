@@ -44,7 +44,8 @@ def _searched(
     search: "_Search", best: _Found, goals: Sequence[Goal], held: Sequence[Goal]
 ) -> _Found:
     found = search.approximate(best)
-    found = _better(found, search.stage(found, _rates(goals, found.end.plan), _STAGE_CYCLES))
+    # It may end with a held goal missed by a hair. The last stage mends that, and keeps the gain.
+    found = search.stage(found, _rates(goals, found.end.plan), _STAGE_CYCLES)
     # A goal that is far off costs little, and so stays lost. Each gets a turn at the highest cost.
     tried: set[Goal] = set()
     while search.has_room and (lost := _worth_a_trial(goals, found.end.plan, tried)):
