@@ -16,6 +16,7 @@ from pipeline.engines.photons.plane import FAR_SAMPLES, FluencePlane, Spreader
 _USUAL_ROW = 14 * DEPTH_ROWS + 724
 # For more than this share of the rows, to remember which ones a field keeps takes too much memory.
 _FEW_ROWS = 0.25
+_Kept = tuple[NDArray[np.int32], NDArray[np.int32]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +90,8 @@ class FluenceOperator:
         self.column_count = int(self.starts[-1])
         self._slots = np.full(row_count, -1, np.int32)
         self._slots[filled_rows] = np.arange(len(filled_rows))
+        self.last_kept: tuple[NDArray | None, dict[int, _Kept]] = None, {}
+        """For the few rows whose dose was last taken. Older stages' would take gigabytes."""
 
     @property
     def bounds(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
@@ -115,8 +118,6 @@ class _FluenceRows:
             slots[slots >= 0],
         )
 
-        self._known: dict[int, tuple[NDArray[np.int32], NDArray[np.int32]]] = {}
-
     @cached_property
     def _ours(self) -> NDArray[np.int32]:
         """For each of the operator's filled rows, its place among ours, or -1."""
@@ -124,19 +125,23 @@ class _FluenceRows:
         ours[self._slots] = np.arange(len(self._slots))
         return ours
 
-    def _kept(self, at: int) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
+    def _kept(self, at: int) -> _Kept:
         """For a field that keeps only some rows: its places for ours, and which of ours."""
-        if at in self._known:
-            return self._known[at]
+        slots, known = self._operator.last_kept
+        if slots is self._slots and at in known:
+            return known[at]
         kept = self._operator.fields[at].kept
         assert kept is not None
         found = _shared(self._ours, kept)
-        if len(self._slots) < _FEW_ROWS * len(self._ours):
-            self._known[at] = found
+        if slots is self._slots:
+            known[at] = found
         return found
 
     def dose(self, x: NDArray, into: NDArray) -> None:
         fields, starts, count = self._operator.fields, self._operator.starts, self._workers.count
+        are_few = len(self._slots) < _FEW_ROWS * len(self._operator.filled_rows)
+        if are_few and self._operator.last_kept[0] is not self._slots:
+            self._operator.last_kept = self._slots, {}
 
         def add_some(part: int) -> NDArray[np.float32]:
             dose_gy = np.zeros(len(self._slots), np.float32)
