@@ -51,7 +51,7 @@ def c_shape(workers: Workers) -> Experiment:
     target_xyz_mm = np.column_stack([x_mm, y_mm, np.zeros_like(x_mm)])[masks["Target"]]
     spots = _spots(medium, model, target_xyz_mm)
     reading = Reading(workers, Progress().warn, lambda *_, **__: None)
-    matrix = spot_matrix(medium, grid, spots, model, reading)
+    matrix, _ = spot_matrix(medium, grid, spots, model, reading)
     regions = {
         name: VoxelRegion(np.flatnonzero(mask).astype(np.int32), grid.voxel_cc)
         for name, mask in masks.items()

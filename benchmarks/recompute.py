@@ -31,7 +31,8 @@ def main() -> None:
         read_anatomy(folder, find_dicom(folder, (), print), print),
         read_model(None, print),
     )
-    spots, plan, _ = spots_of_plan(patient.inventory.plans[0].path, patient, model, print)
+    settings = EngineSettings(from_plan=patient.inventory.plans[0].path)
+    spots, plan, _ = spots_of_plan(settings, patient, model, print)
     doses = [read_dose_file(header.path, print) for header in patient.inventory.doses]
     (total,) = (dose for dose in doses if dose.summation == "PLAN")
     grid, medium = total.grid, build_medium(patient, calibration(EngineSettings(), print), print)

@@ -19,7 +19,13 @@ from dicom_io.limits import (
 )
 from dicom_io.objects import Contour, CtSeries, CtVolume, Dose, Roi, StructureSet, Study
 from dicom_io.reading.archive import file_exists, is_zip, members, read_start, same_content
-from dicom_io.reading.ct import count_images, describe_series, group_by_series
+from dicom_io.reading.ct import (
+    count_images,
+    describe_series,
+    group_by_series,
+    read_ct_volume,
+    select_ct,
+)
 from dicom_io.reading.dose import read_dose_file, read_dose_planes
 from dicom_io.reading.dose_summary import DoseSummary, read_dose_summary
 from dicom_io.reading.file import is_dicom
@@ -47,9 +53,11 @@ from dicom_io.reading.plans.summary import (
     describe_groups,
     read_plan_summary,
 )
-from dicom_io.reading.scan import Inventory, scan
+from dicom_io.reading.registration import read_registration
+from dicom_io.reading.scan import Header, Inventory, scan
 from dicom_io.reading.stored_dvhs import StoredDvh, read_stored_dvhs
 from dicom_io.reading.understood import check_fields
+from dicom_io.rigid import Rigid
 from dicom_io.version import VERSION
 from dicom_io.writing.common import fitted_text, new_uid, save
 from dicom_io.writing.ct import write_ct

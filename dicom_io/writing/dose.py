@@ -78,23 +78,35 @@ def write_dose_file(
     of_ion_plan: bool = False,
     beam_number: int | None = None,
     heterogeneity: Sequence[str] = (),
+    earlier_plans: Sequence[tuple[str, bool]] = (),
+    quantity: str = "",
 ) -> None:
-    """Write the dose of a whole course: of the plan, or of one of its beams."""
+    """Write the dose of a whole course: of the plan, or of one of its beams.
+
+    A sum of courses has `earlier_plans`: the UID of each, and whether it is an ion plan. A grid
+    that is no dose has a `quantity`, which names it and its unit, as DICOM has no code for that.
+    """
     if stored.integers.shape != grid.shape_zyx:
         raise ValueError(f"a dose of shape {stored.integers.shape} does not lie on {grid}")
     dose = new_object(RTDoseStorage, new_uid(), "RTDOSE", study)
     dose.ContentDate = dose.InstanceCreationDate
     dose.ContentTime = dose.InstanceCreationTime
-    dose.DoseUnits = "GY"
+    dose.DoseUnits = "RELATIVE" if quantity else "GY"
+    if quantity:
+        dose.SeriesDescription = quantity
     dose.DoseType = dose_type
-    dose.DoseSummationType = "PLAN" if beam_number is None else "BEAM"
+    whole = "MULTI_PLAN" if earlier_plans else "PLAN"
+    dose.DoseSummationType = whole if beam_number is None else "BEAM"
     dose.DoseComment = fitted_text(f"Research only. {description}", 64)
     if heterogeneity:
         dose.TissueHeterogeneityCorrection = list(heterogeneity)
-    plan = reference(RTIonPlanStorage if of_ion_plan else RTPlanStorage, plan_uid)
+    plans = [
+        reference(RTIonPlanStorage if of_ions else RTPlanStorage, uid)
+        for uid, of_ions in ((plan_uid, of_ion_plan), *earlier_plans)
+    ]
     if beam_number is not None:
-        plan.ReferencedFractionGroupSequence = [_group_of_beam(beam_number)]
-    dose.ReferencedRTPlanSequence = [plan]
+        plans[0].ReferencedFractionGroupSequence = [_group_of_beam(beam_number)]
+    dose.ReferencedRTPlanSequence = plans
     dose.DoseGridScaling = stored.scaling
     set_image(dose, grid, grid.origin_xyz_mm[2], stored.integers.astype("<u4", copy=False))
     if (frames := grid.shape_zyx[0]) > 1:  # the offset vector must have two values or more

@@ -16,7 +16,7 @@ from pipeline.core import CourseDose, Prescription, Progress, Workers
 from pipeline.evaluation import Assessor, evaluate_doses
 from pipeline.solver import SOLVERS, Algorithm, Callback, SolverOptions
 from pipeline.structures import Anatomy, resolve_names
-from pipeline.workflows import PlanRequest, run_plan
+from pipeline.workflows import PlanRequest, registration_from, run_plan, with_priors
 
 
 def plan(
@@ -49,6 +49,7 @@ def plan(
     weights: ArrayLike | None = None,
     algorithm: str | None = None,
     sheet: str | None = None,
+    registration: str | PathLike[str] | None = None,
 ) -> Result:
     """Do what `python -m pipeline patient_dir` does, without printing.
 
@@ -66,6 +67,7 @@ def plan(
         beam_model=_path(beam_model),
         algorithm=algorithm,
         sheet=sheet,
+        registration=registration_from(registration),
         delivery=delivery,
         structures=_path(structures),
         ct_series_uid=ct_series_uid,
@@ -103,6 +105,7 @@ def compare(
         courses.append(CourseDose(str(label), dose.grid, dose_gy, dose.dose_type == "EFFECTIVE"))
     prescription = Prescription("none", ()) if goals is None else read_goals(goals, progress.warn)
     case = resolve_names(Anatomy.of(patient, progress.warn), prescription, progress.warn)
+    case = with_priors(case, progress.warn)
     with Workers(threads) as workers:
         findings = evaluate_doses(courses, Assessor(case, workers, progress.warn))
     return comparison_of(findings, progress.warnings)

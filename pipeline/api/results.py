@@ -98,6 +98,11 @@ class Result:
         return score[0] if (score := self._shown.plans[0].score) else None
 
     @property
+    def ntcp(self) -> dict[str, float]:
+        """Each model's complication probability, from 0 to 1, by name."""
+        return self._shown.plans[0].probabilities
+
+    @property
     def dose(self) -> Dose:
         """`dose_gy` with its grid, for the stages that take a dose."""
         if self.grid is None:

@@ -18,7 +18,7 @@ from pipeline.core import Influence, Prescription, Progress, Reading, Workers
 from pipeline.prescription import prescription_from, read_prescription
 from pipeline.solver import SOLVERS, Algorithm, Callback, SolverOptions
 from pipeline.structures import Case, VoxelRegion, check_volumes, resolve_names, suggest
-from pipeline.workflows import StartFrom, read_earlier, solve_case, solve_rows
+from pipeline.workflows import StartFrom, read_earlier, solve_case, solve_rows, with_priors
 
 Goals = Mapping[str, Sequence[str | Mapping[str, Any]]] | str | PathLike[str]
 """Shaped like a prescription's `[goals]`, or the path of a prescription."""
@@ -112,7 +112,7 @@ def _within_contours(
     # Each call of rasterize makes its own structures, so they are found again by name.
     own = {each.name: each for each in patient.structures}
     known = {name: own.get(r._structure.name, r._structure) for name, r in regions.items()}
-    case = resolve_names(patient, prescription, warn, known)
+    case = with_priors(resolve_names(patient, prescription, warn, known), warn)
     return case, with_rbe(beamlets, prescription, warn)
 
 

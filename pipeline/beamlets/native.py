@@ -23,6 +23,7 @@ from pipeline.beamlets.grids.images import read_image, write_image
 from pipeline.beamlets.grids.npy import read_npy
 from pipeline.beamlets.grids.stack import read_grid_files
 from pipeline.core import (
+    DEPTH_UNIT_MM,
     POSITIONS,
     Beam,
     GivenPlan,
@@ -30,6 +31,7 @@ from pipeline.core import (
     Matrix,
     Reading,
     Scenario,
+    SpotLet,
     Spots,
     Workers,
     csv_readings,
@@ -40,6 +42,7 @@ from pipeline.core import (
 FORMAT = 1
 MANIFEST, _SPOTS = "beamlets.json", "spots.csv"
 _MOST_TEXT_BYTES = 200_000_000
+_LET_CURVES = "let_curves.npy"
 _ARRAYS = ("starts", "columns", "values")
 
 
@@ -60,8 +63,14 @@ def write_native(
         table["file"] = _write_grids(folder, influence, workers)
     else:
         _write_matrix(folder, "matrix", influence.matrix)
+    if influence.let:
+        table["let_curve"] = (influence.let.curve_index + 1).tolist()
+        np.save(folder / _LET_CURVES, influence.let.curves_kev_um)
+        _write_depths(folder, "", influence.let)
     for number, scenario in enumerate(influence.scenarios, 1):
         _write_matrix(folder, f"scenario{number}", scenario.matrix)
+        if scenario.let:
+            _write_depths(folder, f"scenario{number}.", scenario.let)
     if influence.beam_model:
         (folder / BEAM_MODEL).write_text(influence.beam_model, encoding="utf-8", errors="replace")
     write_csv(folder / _SPOTS, list(table), zip(*table.values(), strict=True))
@@ -118,6 +127,12 @@ def read_native(folder: Path, reading: Reading) -> Influence:
         influence = Influence(
             str(folder), "", grid, _read_matrix(folder, "matrix", grid, len(rows))
         )
+
+    def let_of(stem: str) -> SpotLet | None:
+        if "let_curve" not in rows[0]:
+            return None
+        return _read_let(folder, stem, grid, spots, numbers("let_curve")[0])
+
     given = None
     if plan := manifest["plan"]:
         given = GivenPlan(str(plan["label"]), numbers("plan_weight")[0], bool(plan["absolute"]))
@@ -128,9 +143,11 @@ def read_native(folder: Path, reading: Reading) -> Influence:
         frame_uid=str(manifest["frame_of_reference_uid"]),
         notes=tuple(map(str, manifest["notes"])),
         given_plan=given,
+        let=let_of(""),
         scenarios=tuple(
-            Scenario(str(name), _read_matrix(folder, f"scenario{number}", grid, len(rows)))
+            Scenario(str(name), _read_matrix(folder, stem, grid, len(rows)), let_of(f"{stem}."))
             for number, name in enumerate(manifest.get("scenarios", ()), 1)
+            for stem in [f"scenario{number}"]
         ),
     )
 
@@ -183,6 +200,32 @@ def _read_matrix(folder: Path, stem: str, grid: Grid, count: int) -> Matrix:
     if not 0 <= values.min(initial=0) <= values.max(initial=0) < np.inf:
         raise ValueError("a dose is negative or NaN")
     return Matrix(starts, columns, values, count)
+
+
+def _write_depths(folder: Path, stem: str, let: SpotLet) -> None:
+    for number, depths_mm in enumerate(let.depths_mm, 1):
+        steps = np.rint(depths_mm / DEPTH_UNIT_MM).clip(0, 2**16 - 1).astype(np.uint16)
+        np.save(folder / f"{stem}depths{number}.npy", steps)
+
+
+def _read_let(folder: Path, stem: str, grid: Grid, spots: Spots, numbers: NDArray) -> SpotLet:
+    """`numbers` name each spot's curve, from 1."""
+    curves, index = read_npy(folder / _LET_CURVES), numbers.astype(np.int64) - 1
+    maps = [read_npy(folder / f"{stem}depths{at + 1}.npy") for at in range(len(spots.beams))]
+    if not (
+        curves.ndim == 2
+        and curves.shape[1] > 1
+        and 0 <= index.min() <= index.max() < len(curves)
+        and 0 <= curves.min() <= curves.max() < np.inf
+        and all((each.dtype, each.size) == (np.uint16, grid.voxel_count) for each in maps)
+    ):
+        raise ValueError(
+            f"{_LET_CURVES} and the depths do not fit each other, the grid or {_SPOTS}"
+        )
+    depths_mm = np.array([each.reshape(-1) for each in maps], np.float32) * np.float32(
+        DEPTH_UNIT_MM
+    )
+    return SpotLet(depths_mm, np.ascontiguousarray(curves, np.float32), spots.beam_index, index)
 
 
 def _write_grids(folder: Path, influence: Influence, workers: Workers) -> list[str]:

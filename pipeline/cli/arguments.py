@@ -88,9 +88,9 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     _add_plan_options(cohort, out="cohort_results", threads="1 per patient")
     trial = command("example", "write a synthetic patient to try things on", "example my_patient")
     trial.add_argument("folder", type=Path, metavar="DIR", help="a new or empty folder")
-    trial.add_argument(
-        "--photons", action="store_true", help="a plain export with an arc plan, not protons"
-    )
+    add = trial.add_mutually_exclusive_group().add_argument
+    add("--photons", action="store_true", help="a plain export with an arc plan, not protons")
+    add("--rescan", action="store_true", help="only a later CT of that head, with its contours")
 
     if words and words[0] not in (*commands.choices, "-h", "--help", "--version"):
         near = difflib.get_close_matches(words[0].lower(), commands.choices, n=1, cutoff=0.7)
@@ -152,6 +152,7 @@ def _add_plan_options(parser: argparse.ArgumentParser, **defaults: Any) -> None:
     add("--beamlets", type=Path, metavar="PATH", help="default: PATIENT_DIR/beamlets")
     _add_beam_source(parser)
     _add_algorithm(parser)
+    _add_registration(parser)
     add(
         "--delivery",
         choices=("fluence", "imrt", "vmat"),
@@ -201,6 +202,14 @@ def _add_algorithm(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_registration(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--registration",
+        metavar="REG",
+        help='for a plan from an earlier scan: a DICOM REG, or "rigid" to register the two CTs',
+    )
+
+
 def _add_matter_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--ct-curve", type=Path, metavar="FILE", help="replaces the generic CT calibration")
@@ -219,6 +228,7 @@ def _add_matter_options(parser: argparse.ArgumentParser) -> None:
 def _add_recompute_options(parser: argparse.ArgumentParser) -> None:
     _add_beam_source(parser)
     _add_algorithm(parser)
+    _add_registration(parser)
     add = parser.add_argument
     add(
         "--fit",

@@ -22,12 +22,14 @@ from pipeline.workflows import (
     Request,
     RunOutcome,
     describe,
+    registration_from,
     run_beamlets,
     run_cohort,
     run_compare,
     run_plan,
     run_recompute,
     write_example,
+    write_rescan,
 )
 
 DONE, BAD_INPUT, GOALS_MISSED, SOME_FAILED = 0, 2, 3, 4
@@ -69,6 +71,7 @@ def recompute(arguments: Namespace, progress: Progress) -> int:
         from_plan=arguments.from_plan,
         beam_model=arguments.beam_model,
         algorithm=arguments.algorithm,
+        registration=registration_from(arguments.registration),
         fit=arguments.fit,
         given=_matter(arguments),
         **_report_options(arguments),
@@ -134,6 +137,10 @@ def beamlets(arguments: Namespace, progress: Progress) -> int:
 
 
 def example(arguments: Namespace, progress: Progress) -> int:
+    if arguments.rescan:
+        write_rescan(arguments.folder, progress)
+        print(f"A later, synthetic scan of the example patient is in {arguments.folder}.")
+        return DONE
     write_example(arguments.folder, progress, arguments.photons)
     print(f'A synthetic patient is in {arguments.folder}. Plan it with: dvsf "{arguments.folder}"')
     return DONE
@@ -219,6 +226,7 @@ def _plan_request(arguments: Namespace, patient_dir: Path) -> PlanRequest:
         from_plan=arguments.from_plan,
         beam_model=arguments.beam_model,
         algorithm=arguments.algorithm,
+        registration=registration_from(arguments.registration),
         delivery=arguments.delivery,
         beam_doses=arguments.beam_doses,
         goals_from_reference=arguments.goals_from_reference,

@@ -1,5 +1,7 @@
 """The values that pass between the stages, and the threads and text files that all of them use."""
 
+from pipeline.core.biology.let import DEPTH_UNIT_MM, LET_STEP_MM, SpotLet
+from pipeline.core.biology.ntcp import Ntcp
 from pipeline.core.columns import (
     Column,
     Columns,
@@ -9,9 +11,18 @@ from pipeline.core.columns import (
     stack_columns,
 )
 from pipeline.core.csv_files import write_csv
-from pipeline.core.dose import BeamFacts, CourseDose, DeliveryFacts, PhotonAlgorithm, Recomputed
+from pipeline.core.dose import (
+    BeamFacts,
+    CourseDose,
+    DeliveryFacts,
+    Let,
+    PhotonAlgorithm,
+    PriorCourse,
+    Recomputed,
+    Registration,
+)
 from pipeline.core.expression import Expression, operand_texts, parse_expression
-from pipeline.core.frame import POSITIONS, BeamFrame, as_positioned
+from pipeline.core.frame import POSITIONS, BeamFrame, angles_of, as_positioned
 from pipeline.core.goal import Goal, Metric, Rank, Scale
 from pipeline.core.index import Formula, Index
 from pipeline.core.influence import (
@@ -41,9 +52,11 @@ from pipeline.core.machine import (
 from pipeline.core.matrix import Matrix, from_columns
 from pipeline.core.operator import DoseOperator, FullCalculation, RowOperator, StoredRows, full_dose
 from pipeline.core.prescription import (
+    RIGID,
     Ceiling,
     PaperParameters,
     Prescription,
+    PriorChoice,
     folded,
     one_message,
 )

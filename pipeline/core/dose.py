@@ -1,13 +1,13 @@
 """The dose of a whole course: a new plan's, or one to compare it with."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dicom_io import Grid
+from dicom_io import CtVolume, Grid, Rigid
 from pipeline.core.threads import Workers
 
 
@@ -59,6 +59,25 @@ class Recomputed:
     algorithm: PhotonAlgorithm | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class Let:
+    """The dose-averaged LET of a proton dose, on that dose's grid."""
+
+    kev_um: NDArray[np.float32]
+    rbe: float = 1.0
+    """The factor that the dose holds beyond the physical one."""
+
+    @classmethod
+    def of(cls, dose_times_let: NDArray, dose_gy: NDArray, rbe: float | None) -> "Let":
+        """It is 0 where there is no dose."""
+        kev_um = np.zeros(dose_gy.shape, np.float32)
+        np.divide(dose_times_let.reshape(dose_gy.shape), dose_gy, out=kev_um, where=dose_gy > 0)
+        return cls(kev_um, rbe or 1.0)
+
+    def weighted_gy(self, dose_gy: NDArray[np.float32], c_um_per_kev: float) -> NDArray[np.float32]:
+        return dose_gy / np.float32(self.rbe) * (1 + np.float32(c_um_per_kev) * self.kev_um)
+
+
 @dataclass(frozen=True)
 class CourseDose:
     label: str
@@ -80,3 +99,28 @@ class CourseDose:
     """To match another plan's coverage."""
     group_fractions: tuple[int, ...] = ()
     """If it sums several fraction groups, theirs; `fractions` is then not known."""
+    let: Let | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Registration:
+    """How an earlier scan lies on the patient's own."""
+
+    rigid: Rigid
+    """From the earlier frame of reference to the patient's."""
+    source: str
+    """Where it came from, in words."""
+    ct: CtVolume | None = None
+    """The earlier scan, if it was found."""
+
+
+@dataclass(frozen=True, eq=False)
+class PriorCourse:
+    dose: CourseDose
+    """In its own frame of reference."""
+    recovery: Mapping[str, float]
+    """By a structure's own name: the share of its EQD2 or BED that is forgiven there."""
+    registration: Registration | None = None
+    """None if it is in the patient's frame of reference."""
+    frame_uid: str = ""
+    of_ions: bool = False

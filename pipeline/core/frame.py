@@ -53,23 +53,36 @@ class BeamFrame:
         return directions / np.linalg.norm(directions, axis=1, keepdims=True) @ self.axes
 
 
-def as_positioned(spots: Spots, patient_position: str) -> Spots:
-    """The same rays through the patient, by the angles for another position on the couch."""
+def angles_of(axes: NDArray[np.float64], patient_position: str) -> tuple[float, float, NDArray]:
+    """The gantry and couch angles of a beam with these `BeamFrame.axes`.
+
+    Also gives the matrix that takes a place along its X and Y to one along the gantry's.
+    """
+    level = Beam(0, 0, (0, 0, 0), "")
+    across, along, up = np.round(BeamFrame(level, patient_position).axes @ axes[2], 12)
+    side = -1 if across < 0 else 1  # so that the couch turns by 90° at most
+    gantry_deg, couch_deg = (
+        round(float(np.degrees(angle)), 6) % 360
+        for angle in (
+            np.arctan2(side * np.hypot(across, along), up),
+            np.arctan2(-side * along, abs(across)),
+        )
+    )
+    found = BeamFrame(replace(level, gantry_deg=gantry_deg, couch_deg=couch_deg), patient_position)
+    return gantry_deg, couch_deg, np.round(axes[:2] @ found.axes[:2].T, 12)
+
+
+def as_positioned(spots: Spots, patient_position: str, rotation: NDArray | None = None) -> Spots:
+    """The same rays through the patient, by the angles for another position on the couch.
+
+    With a `rotation`, each beam is first turned by that about its isocentre.
+    """
     beams, positions_mm = [], spots.position_xy_mm.copy()
     for index, beam in enumerate(spots.beams):
         given = BeamFrame(beam, spots.patient_position).axes
-        level = BeamFrame(replace(beam, gantry_deg=0, couch_deg=0), patient_position).axes
-        across, along, up = np.round(level @ given[2], 12)
-        side = -1 if across < 0 else 1  # so that the couch turns by 90° at most
-        gantry_deg, couch_deg = (
-            round(float(np.degrees(angle)), 6) % 360
-            for angle in (
-                np.arctan2(side * np.hypot(across, along), up),
-                np.arctan2(-side * along, abs(across)),
-            )
-        )
+        given = given if rotation is None else given @ rotation.T
+        gantry_deg, couch_deg, turn = angles_of(given, patient_position)
         beams.append(replace(beam, gantry_deg=gantry_deg, couch_deg=couch_deg))
-        turn = np.round(given[:2] @ BeamFrame(beams[-1], patient_position).axes[:2].T, 12)
         positions_mm[spots.beam_index == index] = positions_mm[spots.beam_index == index] @ turn
     return replace(
         spots, beams=tuple(beams), position_xy_mm=positions_mm, patient_position=patient_position

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Any, assert_never
 
+from pipeline.core.biology.ntcp import Ntcp
 from pipeline.core.index import Formula, Index
 
 Rank = tuple[bool, bool, float, bool]
@@ -37,9 +38,12 @@ class Scale:
     def slope(self, physical_gy: Any) -> Any:
         return (1 + 2 * physical_gy / self._knee_gy) / self._divisor
 
-    def physical_gy(self, scaled_gy: float) -> float:
+    def physical_gy(self, scaled_gy: Any) -> Any:
         bed_gy = scaled_gy * self._divisor
-        return 2 * bed_gy / (1 + math.sqrt(1 + 4 * bed_gy / self._knee_gy))
+        return 2 * bed_gy / (1 + (1 + 4 * bed_gy / self._knee_gy) ** 0.5)
+
+    def in_fractions(self, fractions: int) -> "Scale":
+        return replace(self, fractions=fractions)
 
     @property
     def _knee_gy(self) -> float:
@@ -92,9 +96,49 @@ class Goal:
     steps: tuple[tuple[float, float], ...] = ()
     """Shares of the way from the `acceptable` limit to its own, each with its points. By default,
     there are none at the start, and they rise evenly."""
+    total: bool = False
+    """Whether it counts the prior courses too. `dose_gy` is then the plain dose that would, in the
+    new course's fractions, be worth as much as the total."""
+    let_um_per_kev: float = 0.0
+    """If it is on physical dose × (1 + c × LETd): that c."""
+    ntcp: Ntcp | None = None
+    terms: "tuple[Goal, ...]" = ()
+    """The metrics that `ntcp` takes."""
 
     def __str__(self) -> str:
-        return f"{self.subject}: {self.text}{' (acceptable)' * self.second}"
+        return f"{self.subject}: {self.text}{self.total_mark}{' (acceptable)' * self.second}"
+
+    @property
+    def total_mark(self) -> str:
+        """What follows its text, wherever that is shown."""
+        return " (total)" * self.total
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        """The structures whose DVHs its value comes from."""
+        if self.terms:
+            return tuple(term.structure for term in self.terms)
+        return (self.structure, self.subject) if self.formula else (self.structure,)
+
+    @property
+    def dose_kind(self) -> tuple[bool, Scale | None, float]:
+        """The doses of two goals can be compared only if this is the same."""
+        return self.total, self.scale if self.total else None, self.let_um_per_kev
+
+    @property
+    def on_own_dose(self) -> bool:
+        """Whether it is judged on the plan's dose as it is, with no prior dose or LET."""
+        return not (self.total or self.let_um_per_kev)
+
+    @property
+    def stands_in(self) -> bool:
+        """Whether `dose_gy` is no dose of the plan's, but stands for an index or a probability."""
+        return bool(self.formula or self.ntcp)
+
+    @property
+    def side(self) -> tuple[object, ...]:
+        """The goals that have this in common share one bound on cold or hot spots."""
+        return self.structure, self.upper, self.dose_kind
 
     @property
     def subject(self) -> str:
@@ -131,7 +175,6 @@ class Goal:
 
     @property
     def formula(self) -> Formula | None:
-        """With one, `dose_gy` is no dose of the plan's: it only stands for the index's limit."""
         return self.index.formula if self.index else None
 
     @property
@@ -144,14 +187,18 @@ class Goal:
 
         Proofs leave such a goal out, and the published solver refuses it.
         """
-        plain = self.exponent == 1 and self.scale is None and self.formula is None
+        plain = self.exponent == 1 and self.scale is None and not (self.stands_in or self.total)
         return self.metric is Metric.MEAN and not plain
 
     @property
     def unit(self) -> str:
         """The unit of the limit and of the achieved value."""
+        if self.ntcp:
+            return "%"
         if self.on_volume or self.formula:
             return "" if self.index else self.volume_unit
+        if self.let_um_per_kev:
+            return f"Gy LET({self.let_um_per_kev:g})"
         return f"Gy {self.scale}" if self.scale else "Gy"
 
     @property
@@ -162,10 +209,13 @@ class Goal:
     @property
     def limit(self) -> float:
         plain = self.volume if self.on_volume else self.dose_gy
-        return float(f"{self.shown(plain):.13g}") if self.scale or self.index else plain
+        derived = self.scale or self.index or self.ntcp
+        return float(f"{self.shown(plain):.13g}") if derived else plain
 
     def shown(self, plain: float) -> float:
         """In `unit`, from a dose or volume."""
+        if self.ntcp:
+            return 100 * self.ntcp.probability(plain)
         if self.index and self.formula:
             return self.index.value_of(plain)
         if self.on_volume:
@@ -174,6 +224,8 @@ class Goal:
 
     def with_limit(self, limit: float) -> "Goal":
         """The text stays as it is."""
+        if self.ntcp:
+            return replace(self, dose_gy=self.ntcp.dose_gy_at(limit / 100))
         if self.index and self.formula:
             return replace(self, dose_gy=self.index.as_dose_gy(limit))
         if self.on_volume:
@@ -182,9 +234,12 @@ class Goal:
 
     def in_fractions(self, fractions: int | None) -> "Goal":
         """The same goal, for a course of that many."""
+        if self.terms:
+            terms = tuple(term.in_fractions(fractions) for term in self.terms)
+            return replace(self, terms=terms, scale=self.scale and terms[0].scale)
         if self.scale is None or fractions in (None, self.scale.fractions):
             return self
-        scale = replace(self.scale, fractions=fractions or 1)
+        scale = self.scale.in_fractions(fractions or 1)
         second = self.acceptable.in_fractions(fractions) if self.acceptable else None
         dose_gy = scale.physical_gy(self.scale.of(self.dose_gy))
         return replace(self, scale=scale, dose_gy=dose_gy, acceptable=second)

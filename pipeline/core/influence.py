@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicom_io import Grid, Warn
+from pipeline.core.biology.let import SpotLet
 from pipeline.core.dose import PhotonAlgorithm
 from pipeline.core.machine import Machine
 from pipeline.core.matrix import Matrix
@@ -78,6 +79,7 @@ class Scenario:
 
     name: str
     matrix: Matrix
+    let: SpotLet | None = None
 
 
 @dataclass(frozen=True)
@@ -115,6 +117,8 @@ class Influence:
     """Of weights, if `operator` only comes near it. A machine has its own."""
     algorithm: Callable[[NDArray], PhotonAlgorithm] | None = None
     """Of a solution's dose, if our photon engine calculates that."""
+    let: SpotLet | None = None
+    """If our proton engine made them. Each scenario then has its own."""
 
     @property
     def full_calculation(self) -> FullCalculation | None:

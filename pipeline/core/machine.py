@@ -142,6 +142,9 @@ class Machine(Controls, Protocol):
     def adopted(self, x: Vector, unit_mu: float) -> Vector:
         """Its own settings for those of a machine with the same layout, and that unit."""
 
+    def scaled(self, x: Vector, factor: float) -> Vector:
+        """The same leaves, with `factor` times the MU."""
+
     def with_cost(self, more: Callable[[Vector], tuple[float, Vector]]) -> "Machine":
         """With a further cost, which gives a value in Gy and its gradient for any weights."""
 

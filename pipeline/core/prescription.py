@@ -2,13 +2,17 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from dicom_io import InputError
 from pipeline.core.goal import Goal, Metric
 from pipeline.core.settings import EngineSettings
+
+RIGID = "rigid"
+"""In place of a REG file: register the two CTs."""
 
 
 def folded(name: str) -> str:
@@ -47,6 +51,18 @@ class Ceiling:
 
 
 @dataclass(frozen=True)
+class PriorChoice:
+    """An earlier course, as the prescription names it."""
+
+    dose: Path
+    """An RTDOSE, or a folder."""
+    fractions: int | None = None
+    recovery: Mapping[str, float] = field(default_factory=dict)
+    registration: Path | str | None = None
+    """A REG, or `RIGID`."""
+
+
+@dataclass(frozen=True)
 class Prescription:
     source: str
     """Where it came from, for messages."""
@@ -69,10 +85,24 @@ class Prescription:
     """As stated; None for the default."""
     shortened: tuple[str, ...] = ()
     """The names that may be only the start of an ROI's name, as a competition's sheet has them."""
+    priors: tuple[PriorChoice, ...] = ()
+    lacking_gy: dict[str, float] = field(default_factory=dict)
+    """For a target with only total goals: the dose that the prior courses leave it short of."""
+    normalise: Goal | None = None
+    """The plan is scaled until it just meets this."""
+    models: tuple[Goal, ...] = ()
+    """Of NTCP, each with no limit. Those that have one are also among the `goals`."""
+    model_tables: Mapping[str, Any] = field(default_factory=dict)
+    """The `models` as they were typed."""
+
+    @property
+    def measures(self) -> list[Goal]:
+        """All that is read off a dose for it."""
+        return [*self.goals, *self.models, *filter(None, [self.normalise])]
 
     @property
     def structure_names(self) -> list[str]:
-        named = (name for goal in self.goals for name in (goal.subject, goal.structure))
+        named = (name for goal in self.measures for name in (goal.subject, *goal.reads))
         return list(dict.fromkeys([*named, *self.prescribed_gy, *self.paper_parameters]))
 
     @property
@@ -110,15 +140,19 @@ class Prescription:
         """Each target's prescribed dose: as stated, or else its lower goal nearest to D95%."""
         if self.prescribed_gy:
             return dict(self.prescribed_gy)
+        own = self.deciding_goals(volumes_cc, total=False)
+        return self.lacking_gy | {name: goal.dose_gy for name, goal in own.items()}
+
+    def deciding_goals(self, volumes_cc: dict[str, float], total: bool) -> dict[str, Goal]:
+        """Of each structure's lower goals, total or not, the one that is nearest to D95%."""
 
         def distance(goal: Goal) -> float:
             if goal.metric is Metric.MEAN:
                 return 0.45
             return abs(goal.hot_fraction(volumes_cc[goal.structure]) - 0.95)
 
-        targets_gy: dict[str, float] = {}
-        lower = [goal for goal in self.goals if not goal.upper and goal.dose_gy > 0]
-        for name in dict.fromkeys(goal.structure for goal in lower):
-            own = [goal for goal in lower if goal.structure == name]
-            targets_gy[name] = min(own, key=distance).dose_gy
-        return targets_gy
+        lower = [g for g in self.goals if not g.upper and g.dose_gy > 0 and g.total == total]
+        return {
+            name: min((goal for goal in lower if goal.structure == name), key=distance)
+            for name in dict.fromkeys(goal.structure for goal in lower)
+        }

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from dicom_io import Rigid
+
 CONE, PENCIL = "cone", "pencil"
 ALGORITHMS = {CONE: "collapsed cone", PENCIL: "pencil beam"}
 """Of the photon engine, each with its name in prose."""
@@ -79,6 +81,8 @@ class EngineSettings:
     """For photons. None: that of the given beam model, or else the collapsed cone."""
     max_mu: float | None = None
     """In one fraction of a deliverable plan."""
+    moved: Rigid | None = None
+    """How the beams of `from_plan` are moved, if it was made on another scan."""
 
     def __post_init__(self) -> None:
         if len(self.voxel_xyz_mm) != 3:

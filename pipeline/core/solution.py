@@ -121,6 +121,8 @@ class Solution:
     """The dose that no point was allowed to pass, if one applied."""
     explained: bool = True
     """False if the trials that explain a missed goal were skipped on request."""
+    normalised_by: float | None = None
+    """The factor that the solver's weights were then scaled by. `stop` speaks of them before it."""
 
     @property
     def distinct_conflicts(self) -> list[Conflict]:

@@ -14,11 +14,17 @@ from pipeline.evaluation.cohort.pass_rates import PassRates, pass_rates
 from pipeline.evaluation.cohort.population import Band, population_bands
 from pipeline.evaluation.dvh import CumulativeDvh
 from pipeline.evaluation.evaluate import evaluate_doses, evaluate_plan, evaluate_recomputed
-from pipeline.evaluation.findings import RESEARCH_ONLY, Findings, Gain, PlanPair
+from pipeline.evaluation.findings import RESEARCH_ONLY, EarlierScan, Findings, Gain, PlanPair
 from pipeline.evaluation.gamma import CUTOFF, HIGHEST, GammaIndex, gamma_index
 from pipeline.evaluation.means import general_mean_gy
-from pipeline.evaluation.measure import Tails, dvh_of, tails_for
+from pipeline.evaluation.measure import Tails, dvh_of, tails_for, total_dvh_of
 from pipeline.evaluation.places import Place, extreme_xyz_mm
+from pipeline.evaluation.priors import (
+    WithPriors,
+    prior_breach,
+    prior_verdict,
+    uncovered_shares,
+)
 from pipeline.evaluation.reference_goals import goals_from_reference
 from pipeline.evaluation.score import ScoredPlan, highest_dose_gy, uncovered_warning
 from pipeline.evaluation.units import (

@@ -2,19 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dicom_io import Grid, Warn
-from pipeline.core import NOMINAL, CourseDose, Workers
+from pipeline.core import NOMINAL, CourseDose, Goal, Workers
 from pipeline.evaluation.dvh import CumulativeDvh
 from pipeline.evaluation.findings import PlanPair
 from pipeline.evaluation.gamma import gamma_index
 from pipeline.evaluation.indices import find_indices
-from pipeline.evaluation.measure import dvh_of
+from pipeline.evaluation.measure import dvh_of, total_dvh_of
 from pipeline.evaluation.score import ScenarioScore, ScoredPlan, uncovered_warning, worst_case
-from pipeline.evaluation.verdict import judge
+from pipeline.evaluation.verdict import Verdict, judge
 from pipeline.structures import Case, ContourRegion, Structure, box_round, find_body, rasterize
 
 _GAMMA_CRITERIA = ((3.0, 3.0), (2.0, 2.0))
@@ -38,23 +38,61 @@ class Assessor:
             self._regions[grid] = rasterize(self.case.structures, grid)
         return self._regions[grid]
 
-    def measure(
-        self, name: str, dose_gy: NDArray[np.float32], grid: Grid, fractions: int | None = None
-    ) -> ScenarioScore:
-        """DVHs and verdicts only. An EQD2 or BED is that of the dose's own `fractions`."""
-        regions, named = self.regions(grid), self.case.named
-        curves = self.workers.map(lambda region: dvh_of(region, dose_gy), regions.values())
-        dvhs = dict(zip(regions, curves, strict=True))
-        goals = [goal.in_fractions(fractions) for goal in self.case.prescription.goals]
-        own = ([dvhs[named[each].name] for each in (g.structure, g.subject)] for g in goals)
-        verdicts = (judge(goal, *curves) for goal, curves in zip(goals, own, strict=True))
-        return ScenarioScore(name, dvhs, tuple(verdicts))
+    def dvhs(self, dose: CourseDose) -> dict[str, CumulativeDvh]:
+        regions = self.regions(dose.grid)
+        curves = self.workers.map(lambda region: dvh_of(region, dose.dose_gy), regions.values())
+        return dict(zip(regions, curves, strict=True))
+
+    def measure(self, dose: CourseDose) -> ScenarioScore:
+        """DVHs and verdicts only."""
+        dvhs = self.dvhs(dose)
+        return ScenarioScore(
+            dose.label, dvhs, self._judged(self.case.prescription.goals, dose, dvhs)
+        )
+
+    def _judged(
+        self, goals: Sequence[Goal], dose: CourseDose, dvhs: Mapping[str, CumulativeDvh]
+    ) -> tuple[Verdict, ...]:
+        """An EQD2 or BED is that of the dose's own fractions."""
+        case, of_total = self.case, cache(lambda region: total_dvh_of(region, dose.dose_gy))
+
+        @cache
+        def weighted(name: str, c_um_per_kev: float) -> CumulativeDvh:
+            assert dose.let is not None
+            weighted_gy = dose.let.weighted_gy(dose.dose_gy, c_um_per_kev)
+            return dvh_of(self.regions(dose.grid)[name], weighted_gy)
+
+        def verdict(goal: Goal) -> Verdict:
+            names = [case.named[each].name for each in goal.reads]
+            if goal.total:
+                return judge(goal, of_total(case.total_region(goal, dose.grid)))
+            if not goal.let_um_per_kev:
+                return judge(goal, *(dvhs[name] for name in names))
+            if dose.let is None:
+                return Verdict.unknown(goal)
+            return judge(goal, weighted(names[0], goal.let_um_per_kev))
+
+        return tuple(self.workers.map(verdict, [g.in_fractions(dose.fractions) for g in goals]))
+
+    def _mean_lets(
+        self, dose: CourseDose, dvhs: Mapping[str, CumulativeDvh]
+    ) -> dict[str, float | None]:
+        if dose.let is None:
+            return {}
+        regions, product = self.regions(dose.grid), dose.dose_gy * dose.let.kev_um
+
+        def mean(name: str) -> float | None:
+            if not dvhs[name].mean_gy or not len(found := regions[name].lattice.read(product)):
+                return None
+            return float(found.mean(dtype=np.float64)) / dvhs[name].mean_gy
+
+        return dict(zip(regions, self.workers.map(mean, regions), strict=True))
 
     def score(
         self, dose: CourseDose, others: Sequence[ScenarioScore] = (), robust: bool = False
     ) -> ScoredPlan:
         """`others` are the same plan's scenarios, in which `robust` goals must hold too."""
-        nominal = self.measure(NOMINAL, dose.dose_gy, dose.grid, dose.fractions)
+        nominal = self.measure(replace(dose, label=NOMINAL))
         dvhs, scenarios = nominal.dvhs, (nominal, *others) if others else ()
         for name, region in self.regions(dose.grid).items():
             grid_name = f"the dose grid of {dose.label}"
@@ -76,6 +114,8 @@ class Assessor:
             indices=find_indices(
                 dvhs, self.case.targets_gy, self._spills(dose, dvhs), inside, inside_name
             ),
+            ntcp=self._judged(self.case.prescription.models, dose, dvhs),
+            mean_let_kev_um=self._mean_lets(dose, dvhs),
             scenarios=scenarios,
             robust=robust,
         )

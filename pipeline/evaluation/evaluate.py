@@ -4,7 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from dicom_io import StoredDose, quantise
+from numpy.typing import NDArray
+
+from dicom_io import InputError, StoredDose, quantise
 from pipeline.core import (
     ALGORITHMS,
     BeamFacts,
@@ -12,10 +14,13 @@ from pipeline.core import (
     CourseDose,
     DeliveryFacts,
     Influence,
+    Let,
     MachinePlan,
     PhotonAlgorithm,
     Recomputed,
+    Scenario,
     Solution,
+    Workers,
     full_dose,
 )
 from pipeline.evaluation.algorithms import disagreements_of
@@ -24,6 +29,13 @@ from pipeline.evaluation.facts import course_fact, plan_facts
 from pipeline.evaluation.findings import Findings, Gain
 from pipeline.evaluation.gains import gains_of
 from pipeline.evaluation.places import places_of
+from pipeline.evaluation.priors import (
+    CourseFacts,
+    WithPriors,
+    prior_verdict,
+    summed_doses,
+    uncovered_shares,
+)
 from pipeline.evaluation.score import ScoredPlan
 
 _HOT_SPOT, _TRUSTED_PERCENT = 1.2, 95.0
@@ -59,10 +71,10 @@ def evaluate_plan(
     new = CourseDose(
         "DVSF", grid, stored.dose_gy, beamlets.rbe is not None, notes, delivery=delivery
     )
+    new = _with_let(new, beamlets, weights, workers)
     others = _scaled(others, new, assessor) if equal_coverage else others
     scenarios = [
-        assessor.measure(each.name, full_dose(each.matrix, weights, workers), grid)
-        for each in beamlets.scenarios
+        assessor.measure(_in(each, beamlets, weights, assessor)) for each in beamlets.scenarios
     ]
     plans = assessor.score(new, scenarios, robust), *map(assessor.score, others)
     gains = None
@@ -102,6 +114,42 @@ def evaluate_recomputed(
     return _with_algorithm(findings, how.algorithm, assessor)
 
 
+def _with_let(
+    dose: CourseDose,
+    beamlets: Influence,
+    weights: NDArray,
+    workers: Workers,
+    scenario: Scenario | None = None,
+) -> CourseDose:
+    if (let := (scenario or beamlets).let) is None:
+        return dose
+    product = let.dose_times_let((scenario or beamlets).matrix, weights, workers)
+    return replace(dose, let=Let.of(product, dose.dose_gy, beamlets.rbe))
+
+
+def _in(
+    scenario: Scenario, beamlets: Influence, weights: NDArray, assessor: Assessor
+) -> CourseDose:
+    grid, workers = beamlets.grid, assessor.workers
+    dose_gy = full_dose(scenario.matrix, weights, workers).reshape(grid.shape_zyx)
+    dose = CourseDose(scenario.name, grid, dose_gy, beamlets.rbe is not None)
+    wanted = any(goal.let_um_per_kev for goal in assessor.case.prescription.goals)
+    return _with_let(dose, beamlets, weights, workers, scenario) if wanted else dose
+
+
+def _with_priors(plan: ScoredPlan, assessor: Assessor) -> WithPriors | None:
+    if not (case := assessor.case).priors:
+        return None
+    totals = tuple(each for each in plan.verdicts if each.goal.total)
+    alone = tuple(assessor.workers.map(lambda v: prior_verdict(v.goal, case, plan.grid), totals))
+    prior, total = (
+        ScoredPlan(**vars(dose), dvhs=assessor.dvhs(dose), verdicts=verdicts)
+        for dose, verdicts in zip(summed_doses(plan, case), (alone, totals), strict=True)
+    )
+    courses = (CourseFacts(each, uncovered_shares(each, case.structures)) for each in case.priors)
+    return WithPriors(tuple(courses), prior, total)
+
+
 def _with_algorithm(
     findings: Findings, algorithm: PhotonAlgorithm | None, assessor: Assessor
 ) -> Findings:
@@ -126,6 +174,11 @@ def _findings(
     fractions: int | None = None,
 ) -> Findings:
     case, first = assessor.case, plans[0]
+    if unknown := next((each.goal for each in first.verdicts if not each.is_known), None):
+        raise InputError(
+            f'{case.prescription.source}: "{unknown}" needs the LET of protons, and {first.label} '
+            "has none. Only a dose from our proton engine has it. Leave out the goal's LET."
+        )
     fractions = fractions or first.fractions or case.prescription.fractions
     course = course_fact(case, first, fractions)
     _warn_of_other_fractions(plans, fractions, assessor)
@@ -143,6 +196,7 @@ def _findings(
         stored=stored,
         recomputed=recomputed,
         places=places_of(first, case, assessor.regions(first.grid)),
+        priors=_with_priors(first, assessor),
     )
 
 
@@ -208,13 +262,16 @@ def _given_plan(beamlets: Influence, new: CourseDose, assessor: Assessor) -> lis
         notes.append("They came in monitor units, whose size depends on the machine.")
     dose_gy = beamlets.dose_gy(given.weights, assessor.workers)
     dose = CourseDose(f"{given.label} on our beamlets", new.grid, dose_gy, new.effective, (*notes,))
+    dose = _with_let(dose, beamlets, given.weights, assessor.workers)
     return [assessor.matched(dose, new, fraction=0.5) if scale else dose]
 
 
 def _warn_of_odd_dose(plan: ScoredPlan, assessor: Assessor) -> None:
     highest_gy, full_gy = plan.dose_gy.max(), max(assessor.case.targets_gy.values(), default=0)
     allowed_gy = (
-        v.goal.dose_gy for v in plan.verdicts if v.goal.upper and v.goal.unit.startswith("Gy")
+        v.goal.dose_gy
+        for v in plan.verdicts
+        if v.goal.upper and v.goal.on_own_dose and v.goal.unit.startswith("Gy")
     )
     if highest_gy == 0 and all(verdict.goal.upper for verdict in plan.verdicts):
         assessor.warn(

@@ -37,6 +37,8 @@ def plan_facts(
     if solution.least_weights is not None:
         low, high = solution.least_weights.min(), solution.least_weights.max()
         facts["Minimum spot weight"] = f"{low:g}" if low == high else f"{low:g} to {high:g}"
+    if solution.normalised_by is not None:
+        facts["Normalised"] = f"by a factor of {solution.normalised_by:.4g}"
     if beamlets.scenarios:
         facts["Scenarios"] = ", ".join([NOMINAL, *(each.name for each in beamlets.scenarios)])
     if beamlets.notes:

@@ -6,10 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicom_io import StoredDose, Study
-from pipeline.core import MachinePlan, Recomputed, Solution
+from pipeline.core import MachinePlan, Recomputed, Registration, Solution
 from pipeline.evaluation.gamma import GammaIndex
 from pipeline.evaluation.places import Places
+from pipeline.evaluation.priors import WithPriors
 from pipeline.evaluation.score import ScoredPlan
+from pipeline.evaluation.verdict import Verdict
 from pipeline.structures import Structure
 
 RESEARCH_ONLY = "For research only. Not for treating patients."
@@ -44,6 +46,15 @@ class Disagreement:
 
 
 @dataclass(frozen=True)
+class EarlierScan:
+    """For a plan that was made on another scan than the patient's."""
+
+    registration: Registration
+    verdicts: tuple[Verdict, ...] = ()
+    """The plan's on that scan, for as many goals as are known."""
+
+
+@dataclass(frozen=True)
 class Findings:
     study: Study
     structures: tuple[Structure, ...]
@@ -74,8 +85,24 @@ class Findings:
     disagreements: tuple[Disagreement, ...] = ()
     chosen_beams: str = ""
     """If the run chose them: as the TOML that gives them again."""
+    priors: WithPriors | None = None
+    earlier_scan: EarlierScan | None = None
     anonymous: bool = False
     """Whether the patient's name and ID, and file names, must stay out of all that is not DICOM."""
+
+    @property
+    def doses(self) -> tuple[ScoredPlan, ...]:
+        """The plans, and then the prior and the total dose if there are prior courses."""
+        return *self.plans, *([self.priors.prior, self.priors.total] if self.priors else [])
+
+    def shift_xyz_mm(self, registration: Registration) -> NDArray[np.float64]:
+        """How far it moves the point that ends up in the middle of the targets, or else of the
+        structures. With a rotation, the shift differs from place to place."""
+        solid = [each for each in self.structures if each.shape.slabs]
+        chosen = [each for each in solid if each.name in self.targets_gy] or solid
+        corners_mm = np.concatenate([each.shape.bounds_xyz_mm for each in chosen])
+        middle_mm = (corners_mm.min(axis=0) + corners_mm.max(axis=0)) / 2
+        return middle_mm - registration.rigid.inverse.moved(middle_mm)
 
     @property
     def weights(self) -> NDArray[np.float64]:

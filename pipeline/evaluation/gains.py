@@ -22,7 +22,7 @@ def gains_of(
     before_gy: NDArray[np.float32], after: ScoredPlan, assessor: Assessor
 ) -> tuple[Gain, ...]:
     """Every figure that moved, in any structure. The organs that have goals come first."""
-    case, before = assessor.case, assessor.measure("", before_gy, after.grid).dvhs
+    case, before = assessor.case, assessor.dvhs(replace(after, dose_gy=before_gy))
     goals: dict[str, list[Goal]] = {}
     for goal in case.prescription.goals:
         goals.setdefault(case.named[goal.structure].name, []).append(goal)
@@ -31,7 +31,8 @@ def gains_of(
     gains = {}
     for name in dict.fromkeys([*sorted(goals, key=targets.__contains__), *after.dvhs]):
         usual = (parse_metric(name, m) for m in (_OF_TARGETS if name in targets else _OF_OTHERS))
-        for goal in (*usual, *(g for g in goals.get(name, ()) if not g.index)):
+        stated = (g for g in goals.get(name, ()) if g.on_own_dose and not (g.index or g.ntcp))
+        for goal in (*usual, *stated):
             kind = Metric.DOSE_AT_VOLUME if goal.on_volume else goal.metric
             as_dose = replace(goal, metric=kind, scale=None)
             metric = word_goal(as_dose).split()[0]

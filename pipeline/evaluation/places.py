@@ -48,6 +48,10 @@ def places_of(plan: ScoredPlan, case: Case, regions: Mapping[str, ContourRegion]
 
     def of_goal(goal: Goal) -> Place:
         name, target = case.named[goal.structure].name, case.named[goal.subject]
+        if not goal.on_own_dose:
+            kind = "total" if goal.total else "LET-weighted"
+            what = f"{'Highest' if goal.upper else 'Lowest'} {kind} dose in {name}"
+            return Place(what, _xyz(_of_other_dose(goal, plan, case, regions[name])), name)
         if not (goal.index and goal.on_volume):
             return extreme(name, goal.upper)
         inside = regions[name].voxels[0]
@@ -68,6 +72,17 @@ def places_of(plan: ScoredPlan, case: Case, regions: Mapping[str, ContourRegion]
         (s for s in tissues if s.shape.contains(*hot.xyz_mm)), key=lambda s: s.volume_cc
     )
     return Places((hot, *cold), tuple(map(of_goal, goals)), tuple(s.name for s in within))
+
+
+def _of_other_dose(
+    goal: Goal, plan: ScoredPlan, case: Case, region: ContourRegion
+) -> NDArray[np.float64]:
+    if goal.total:
+        return case.total_region(goal, plan.grid).extreme_xyz_mm(plan.dose_gy, goal.upper)
+    assert plan.let is not None
+    return extreme_xyz_mm(
+        region, plan.let.weighted_gy(plan.dose_gy, goal.let_um_per_kev), goal.upper
+    )
 
 
 def extreme_xyz_mm(

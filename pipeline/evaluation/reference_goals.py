@@ -25,7 +25,10 @@ def goals_from_reference(reference: CourseDose, assessor: Assessor) -> Prescript
     """For the structures of the assessor's prescription or, if it has no goals, by DICOM type."""
     case, dvhs = assessor.case, assessor.score(reference).dvhs
     base, patient = case.prescription, case.patient
-    if base.goals:
+    # A limit on a total, an LET or a probability is the user's own, and stays as it is.
+    kept = [goal for goal in base.goals if goal.ntcp or not goal.on_own_dose]
+    plain = replace(base, goals=tuple(goal for goal in base.goals if goal not in kept))
+    if plain.goals:
         lower = {goal.structure for goal in base.goals if not goal.upper} | set(base.prescribed_gy)
         is_target = {name: name in lower for name in base.structure_names}
         dvhs = {name: dvhs[structure.name] for name, structure in case.named.items()}
@@ -34,7 +37,7 @@ def goals_from_reference(reference: CourseDose, assessor: Assessor) -> Prescript
     return replace(
         base,
         source=f"from {reference.label}".replace("/", " ").replace("\\", " "),
-        goals=_goals(base, is_target, dvhs, float(reference.dose_gy.max())),
+        goals=(*_goals(plain, is_target, dvhs, float(reference.dose_gy.max())), *kept),
         fractions=base.fractions or reference.fractions,
     )
 

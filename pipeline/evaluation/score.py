@@ -23,6 +23,10 @@ class ScoredPlan(CourseDose):
     """By structure name, for every structure with a volume."""
     verdicts: tuple[Verdict, ...]
     indices: Indices = field(default_factory=Indices)
+    ntcp: tuple[Verdict, ...] = ()
+    """For each model. `achieved` is its probability, in %."""
+    mean_let_kev_um: dict[str, float | None] = field(default_factory=dict)
+    """By structure, if the dose has an LET: weighted by dose, and None where there is no dose."""
     scenarios: tuple[ScenarioScore, ...] = ()
     """If there are any, the nominal one comes first."""
     robust: bool = False
@@ -38,6 +42,11 @@ class ScoredPlan(CourseDose):
         """Second levels too."""
         seconds = (verdict.second for verdict in self.verdicts if verdict.second)
         return {verdict.goal: verdict for verdict in (*self.verdicts, *seconds)}
+
+    @property
+    def probabilities(self) -> dict[str, float]:
+        """Of each NTCP model, from 0 to 1, by its name."""
+        return {each.goal.ntcp.name: each.achieved / 100 for each in self.ntcp if each.goal.ntcp}
 
     @property
     def score(self) -> tuple[float, float] | None:

@@ -29,4 +29,5 @@ def difference_unit(plan: ScoredPlan, other: ScoredPlan) -> str:
 
 
 def goal_unit(goal: Goal, plan: ScoredPlan) -> str:
-    return goal.unit.replace("Gy", dose_unit(plan))
+    """An LET-weighted dose takes the place of an RBE."""
+    return goal.unit if goal.let_um_per_kev else goal.unit.replace("Gy", dose_unit(plan))

@@ -1,5 +1,6 @@
 """Whether a DVH meets a goal, and its standard statistics."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,17 @@ class Verdict:
     second: "Verdict | None" = None
     """On the goal's acceptable level."""
 
+    @classmethod
+    def unknown(cls, goal: Goal) -> "Verdict":
+        """For a goal on LET, in a dose that has none."""
+        return cls(
+            goal, math.nan, math.nan, cls.unknown(goal.acceptable) if goal.acceptable else None
+        )
+
+    @property
+    def is_known(self) -> bool:
+        return not math.isnan(self.achieved)
+
     @property
     def margin(self) -> float:
         """In `goal.unit`; negative if missed."""
@@ -44,7 +56,7 @@ class Verdict:
         """Those that it scores; None if the goal has none to give."""
         if self.goal.points is None or self.met:
             return self.goal.points
-        if not self.goal.acceptable:
+        if not (self.goal.acceptable and self.is_known):
             return 0.0
         sign = -1 if self.goal.at_most else 1
         limits, points = np.transpose(self.goal.scores)
@@ -52,16 +64,20 @@ class Verdict:
 
     @property
     def state(self) -> str:
-        """One of "met", "acceptable" and "missed"."""
+        """One of "met", "acceptable", "missed" and "unknown"."""
+        if not self.is_known:
+            return "unknown"
         acceptable = self.second.met if self.second else self.goal.mandatory is False
         return "met" if self.met else "acceptable" if acceptable else "missed"
 
 
-def judge(goal: Goal, dvh: CumulativeDvh, target: CumulativeDvh | None = None) -> Verdict:
-    """`dvh` is that of the goal's structure. An index with a formula also needs its `target`'s."""
-    if goal.index and goal.formula:
-        assert target is not None
-        reached_gy = goal.index.as_dose_gy(index_value(goal.index, target, dvh))
+def judge(goal: Goal, dvh: CumulativeDvh, *others: CumulativeDvh) -> Verdict:
+    """It takes the DVH of each structure that the goal `reads`, in that order."""
+    if goal.ntcp:
+        terms = zip(goal.terms, (dvh, *others), strict=True)
+        reached_gy = goal.ntcp.as_dose_gy([judge(term, own).achieved for term, own in terms])
+    elif goal.index and goal.formula:
+        reached_gy = goal.index.as_dose_gy(index_value(goal.index, others[0], dvh))
     elif goal.curved:
         reached_gy = general_mean_gy(goal, *dvh.pieces())[0]
     elif goal.metric is Metric.MEAN:
@@ -77,7 +93,7 @@ def judge(goal: Goal, dvh: CumulativeDvh, target: CumulativeDvh | None = None) -
         if goal.volume_unit == "%":
             achieved = achieved / dvh.volume_cc * 100
     spare_gy = (goal.dose_gy - reached_gy) * (1 if goal.upper else -1)
-    second = judge(goal.acceptable, dvh, target) if goal.acceptable else None
+    second = judge(goal.acceptable, dvh, *others) if goal.acceptable else None
     return Verdict(goal, goal.shown(achieved), spare_gy, second)
 
 

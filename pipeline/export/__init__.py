@@ -2,7 +2,14 @@
 
 from pipeline.export.anonymous import Scrubber
 from pipeline.export.cohort_table import write_cohort_table
-from pipeline.export.dicom import write_dicom, write_recomputed_dose
+from pipeline.export.dicom import (
+    DOSE,
+    LET,
+    PLAN,
+    TOTAL_DOSE,
+    write_dicom,
+    write_recomputed_dose,
+)
 from pipeline.export.edits import (
     DERIVED_GOALS,
     DIGESTS,

@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from dicom_io import Study
-from pipeline.core import toml_string
+from pipeline.core import PriorCourse, Registration, toml_string
 from pipeline.evaluation import Findings
 
 _PATIENT, _FOLDER, _FILE = "[patient]", "[folder]", "[file]"
 _OUR_FILES = re.compile(
     r"(beam_model|prescription(_from_reference)?|weights(_edited)?|(plan_)?(report|result)"
-    r"|beamlets|spots|solver_state|rt(dose|plan|struct))(_\d{1,2})?\.(toml|csv|json|html|npz|dcm)"
+    r"|beamlets|spots|solver_state|let|rt(dose(_total)?|plan|struct))(_\d{1,2})?\.(toml|csv|json|html|npz|dcm)"
 )
 # Folders and files are often called by words that our own sentences need. These name nobody.
 _PLAIN = re.compile(
@@ -139,8 +139,15 @@ class Scrubber:
             texts = "plan_label", "facts", "caveats", "fitted_earlier"
             said = {name: self(getattr(how, name)) for name in texts}
             how = replace(how, **said)
+        if priors := findings.priors:
+            courses = (replace(each, course=self._course(each.course)) for each in priors.courses)
+            priors = replace(priors, courses=tuple(courses))
+        if scan := findings.earlier_scan:
+            scan = replace(scan, registration=self._registration(scan.registration))
         return replace(
             findings,
+            priors=priors,
+            earlier_scan=scan,
             plans=tuple(plans.values()),
             comparisons=tuple(
                 replace(each, plan=plans[id(each.plan)], reference=plans[id(each.reference)])
@@ -151,6 +158,14 @@ class Scrubber:
             recomputed=how,
             anonymous=True,
         )
+
+    def _course(self, course: PriorCourse) -> PriorCourse:
+        registration = course.registration and self._registration(course.registration)
+        dose = replace(course.dose, notes=self(course.dose.notes))
+        return replace(course, dose=dose, registration=registration)
+
+    def _registration(self, registration: Registration) -> Registration:
+        return replace(registration, source=self(registration.source))
 
 
 def _any_of(words: Iterable[str]) -> str:

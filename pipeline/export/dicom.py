@@ -1,6 +1,6 @@
-"""rtdose.dcm, rtplan.dcm and the dose of each beam."""
+"""rtdose.dcm, rtplan.dcm, and the other grids: each beam's dose, the total and the LET."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -24,6 +24,7 @@ from pipeline.export.machine_check import is_deliverable
 from pipeline.export.surface import with_surfaces
 from pipeline.structures import Anatomy, find_body
 
+DOSE, PLAN, TOTAL_DOSE, LET = "rtdose.dcm", "rtplan.dcm", "rtdose_total.dcm", "let.dcm"
 _DVH_BINS = 1000
 
 
@@ -55,7 +56,7 @@ def write_dicom(
         point = dose_point(targets, influence, weights, findings.stored.dose_gy, numbers, workers)
     write_rtplan = partial(
         write_plan,
-        folder / "rtplan.dcm",
+        folder / PLAN,
         uid=plan_uid,
         study=findings.study,
         structure_set_uid=patient.structure_set.uid,
@@ -68,9 +69,7 @@ def write_dicom(
     )
     heterogeneity = _heterogeneity(influence, photon_beams)
     write_rtplan(beams=beams, photon_beams=photon_beams)
-    if photon_beams and not is_deliverable(
-        folder / "rtplan.dcm", findings.deliveries[0].limits, warn
-    ):
+    if photon_beams and not is_deliverable(folder / PLAN, findings.deliveries[0].limits, warn):
         write_rtplan()
         photon_beams = ()
     write_dose_of_plan = partial(
@@ -84,7 +83,8 @@ def write_dicom(
         heterogeneity=heterogeneity,
         of_ion_plan=bool(beams),
     )
-    write_dose_of_plan(folder / "rtdose.dcm", stored=findings.stored, dvhs=_curves(patient, plan))
+    write_dose_of_plan(folder / DOSE, stored=findings.stored, dvhs=_curves(patient, plan))
+    _write_total_and_let(folder, patient, findings, write_dose_of_plan)
     for beam in (*beams, *photon_beams) if beam_doses else ():
         if influence.machine:
             dose_gy = influence.machine.dose_gy(weights, workers, beam.number - 1)
@@ -111,19 +111,45 @@ def write_recomputed_dose(
     """It refers to the clinic's own plan, whose dose it is."""
     assert findings.stored is not None and findings.recomputed is not None
     dose = findings.plans[0]
-    write_dose_file(
-        folder / "rtdose.dcm",
-        stored=findings.stored,
+    write_dose_of_plan = partial(
+        write_dose_file,
         grid=dose.grid,
         study=findings.study,
         plan_uid=plan.uid,
         structure_set_uid=patient.structure_set.uid,
-        dvhs=_curves(patient, dose),
         description="DVSF recomputation",
         dose_type="EFFECTIVE" if dose.effective else "PHYSICAL",
         of_ion_plan=plan.of_ions,
         heterogeneity=heterogeneity_in(findings.recomputed.facts.values()),
     )
+    write_dose_of_plan(folder / DOSE, stored=findings.stored, dvhs=_curves(patient, dose))
+    _write_total_and_let(folder, patient, findings, write_dose_of_plan)
+
+
+def _write_total_and_let(
+    folder: Path, patient: Anatomy, findings: Findings, write: Callable[..., None]
+) -> None:
+    """`write` is `write_dose_file`, with all that it needs to know of the first plan."""
+    if let := findings.plans[0].let:
+        write(
+            folder / LET,
+            stored=quantise(let.kev_um),
+            dvhs=(),
+            description="DVSF, LETd in keV/um",
+            dose_type="PHYSICAL",
+            quantity="LETd of primary protons, in keV/um",
+        )
+    if priors := findings.priors:
+        total, courses = priors.total, [each.course for each in priors.courses]
+        write(
+            folder / TOTAL_DOSE,
+            stored=quantise(total.dose_gy),
+            grid=total.grid,
+            dvhs=_curves(patient, total),
+            description="DVSF, with the prior courses",
+            dose_type="EFFECTIVE" if total.effective else "PHYSICAL",
+            earlier_plans=[(uid, each.of_ions) for each in courses for uid in each.dose.plan_uids],
+        )
 
 
 def _heterogeneity(influence: Influence, beams: Sequence[PhotonBeam]) -> list[str]:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from dicom_io import Contour, Roi, Warn, fitted_text, new_uid, write_structure_set
 from pipeline.core import Goal, Metric
-from pipeline.evaluation import Findings, ScoredPlan, extreme_xyz_mm
+from pipeline.evaluation import Findings, Place, ScoredPlan, extreme_xyz_mm
 from pipeline.export.dose_masks import Mask, mask_beyond
 from pipeline.structures import Anatomy, ContourRegion, Shape, Structure
 
@@ -30,7 +30,8 @@ _JUST_UNDER = 1 - 2e-7
 def write_missed_regions(folder: Path, patient: Anatomy, findings: Findings, warn: Warn) -> None:
     """An ROI per goal that the first plan misses, and its prescription isodoses; else nothing."""
     plan = findings.plans[0]
-    missed = [verdict.goal for verdict in plan.verdicts if not verdict.met]
+    pairs = zip(plan.verdicts, findings.places.of_goals, strict=True)
+    missed = [(verdict.goal, place) for verdict, place in pairs if not verdict.met]
     if not missed:
         return
     try:
@@ -46,11 +47,11 @@ def write_missed_regions(folder: Path, patient: Anatomy, findings: Findings, war
     rois: list[Roi] = []
     planes_mm = _image_planes_mm(patient, plan)
     colours = {True: cycle(_HOT_RGB), False: cycle(_COLD_RGB)}
-    for number, goal in enumerate(missed, 1):
+    for number, (goal, place) in enumerate(missed, 1):
         structure = _drawn(findings.named[goal.structure], planes_mm)
         contours, word = _offending(plan, goal, structure, trace), "Miss"
         if not any(_area_mm2(contour) >= _SMALLEST_VISIBLE_MM2 for contour in contours):
-            contours, word = _marker(plan, goal, structure), "Mark"
+            contours, word = _marker(plan, goal, structure, place), "Mark"
         # The number leads, so that names stay unique where an importer cuts them short.
         name = f"{word}{number} {fitted_text(goal.subject, 28)} {''.join(goal.text.split())}"
         rois.append(Roi(number, name, contours, _KIND, next(colours[goal.upper])))
@@ -95,7 +96,7 @@ def _offending(
     plan: ScoredPlan, goal: Goal, structure: Structure, trace: _Trace
 ) -> tuple[Contour, ...]:
     reaching_is_enough = not goal.upper or goal.metric is Metric.VOLUME_AT_DOSE
-    if goal.formula:  # no one isodose decides it, so it gets a marker
+    if goal.stands_in or not goal.on_own_dose:  # no one isodose decides it, so it gets a marker
         return ()
     level_gy = goal.dose_gy * (_JUST_UNDER if reaching_is_enough else 1)
     contours = []
@@ -109,9 +110,13 @@ def _area_mm2(contour: Contour) -> float:
     return float(abs(x_mm @ np.roll(y_mm, 1) - y_mm @ np.roll(x_mm, 1)) / 2)
 
 
-def _marker(plan: ScoredPlan, goal: Goal, structure: Structure) -> tuple[Contour, ...]:
+def _marker(
+    plan: ScoredPlan, goal: Goal, structure: Structure, place: Place
+) -> tuple[Contour, ...]:
     """A square round the worst point, for a region that is too small or lies between planes."""
-    worst_mm = extreme_xyz_mm(ContourRegion(structure.shape, plan.grid), plan.dose_gy, goal.upper)
+    worst_mm, region = np.array(place.xyz_mm), ContourRegion(structure.shape, plan.grid)
+    if goal.on_own_dose:
+        worst_mm = extreme_xyz_mm(region, plan.dose_gy, goal.upper)
     planes_mm = _own_planes_mm(structure)
     z_mm = planes_mm[np.abs(planes_mm - worst_mm[2]).argmin()]
     return (Contour(float(z_mm), worst_mm[:2] + _MARKER_XY_MM),)

@@ -9,6 +9,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dicom_io import PRODUCT, RECORD, VERSION
 from pipeline.core import (
     ANYWHERE,
@@ -17,10 +19,20 @@ from pipeline.core import (
     Goal,
     Influence,
     Recomputed,
+    Registration,
     Solution,
     StoredRows,
 )
-from pipeline.evaluation import RESEARCH_ONLY, Findings, ScoredPlan, Verdict, dose_unit, statistics
+from pipeline.evaluation import (
+    RESEARCH_ONLY,
+    EarlierScan,
+    Findings,
+    ScoredPlan,
+    Verdict,
+    WithPriors,
+    dose_unit,
+    statistics,
+)
 from pipeline.export.folder import files_in
 
 FORMAT = 1
@@ -81,6 +93,9 @@ def write_record(
         **({"recomputed": _recomputed(how)} if (how := findings.recomputed) else {}),
         **({"algorithm": _algorithm(findings)} if findings.algorithm else {}),
         **({"chosen_beams": findings.chosen_beams} if findings.chosen_beams else {}),
+        **({"priors": _priors(findings.priors, findings)} if findings.priors else {}),
+        **({"earlier_scan": _earlier(scan, findings)} if (scan := findings.earlier_scan) else {}),
+        **({"normalised_by": f} if solution and (f := solution.normalised_by) else {}),
         "names": {typed: structure.name for typed, structure in findings.named.items()},
         "prescribed_gy": findings.targets_gy,
         "fractions": findings.fractions,
@@ -104,7 +119,8 @@ def _plan(plan: ScoredPlan) -> dict[str, Any]:
         "goals": [
             _goal(verdict) | _worst_case(plan, place) for place, verdict in enumerate(plan.verdicts)
         ],
-        "structures": {name: statistics(dvh) for name, dvh in plan.dvhs.items()},
+        "structures": _structures(plan),
+        **({"ntcp": plan.probabilities} if plan.ntcp else {}),
         **({"score": {"points": plan.score[0], "of": plan.score[1]}} if plan.score else {}),
         "indices": asdict(plan.indices),
         "stored": plan.stored,
@@ -121,6 +137,45 @@ def _plan(plan: ScoredPlan) -> dict[str, Any]:
         ],
         "notes": list(plan.notes),
         **({"delivery": _delivery(plan.delivery)} if plan.delivery else {}),
+    }
+
+
+def _structures(plan: ScoredPlan) -> dict[str, Any]:
+    lets = plan.mean_let_kev_um
+    return {
+        name: statistics(dvh) | ({"LETd": lets[name]} if lets else {})
+        for name, dvh in plan.dvhs.items()
+    }
+
+
+def _priors(priors: WithPriors, findings: Findings) -> dict[str, Any]:
+    courses = [
+        {
+            "label": course.dose.label,
+            "fractions": course.dose.fractions,
+            "recovery": dict(course.recovery),
+            "registration": course.registration and _registration(course.registration, findings),
+            "uncovered_percent": {name: 100 * share for name, share in each.uncovered.items()},
+        }
+        for each in priors.courses
+        for course in [each.course]
+    ]
+    alone = {"goals": [*map(_goal, priors.prior.verdicts)], "structures": _structures(priors.prior)}
+    return {"courses": courses, "prior": alone, "total": {"structures": _structures(priors.total)}}
+
+
+def _earlier(scan: EarlierScan, findings: Findings) -> dict[str, Any]:
+    goals = [*map(_goal, scan.verdicts)]
+    return {"registration": _registration(scan.registration, findings), "goals": goals}
+
+
+def _registration(registration: Registration, findings: Findings) -> dict[str, Any]:
+    rigid = registration.rigid
+    return {
+        "source": registration.source,
+        "matrix": [*np.column_stack([rigid.rotation, rigid.offset_mm]).tolist(), [0, 0, 0, 1]],
+        "shift_xyz_mm": findings.shift_xyz_mm(registration).tolist(),
+        "rotation_xyz_deg": rigid.angles_xyz_deg.tolist(),
     }
 
 
@@ -159,10 +214,11 @@ def _goal(verdict: Verdict) -> dict[str, Any]:
         "structure": verdict.goal.subject,
         "goal": verdict.goal.text,
         "priority": verdict.goal.priority,
-        "achieved": verdict.achieved,
-        "margin": verdict.margin,
+        "achieved": verdict.achieved if verdict.is_known else None,
+        "margin": verdict.margin if verdict.is_known else None,
         "unit": verdict.goal.unit,
-        "met": verdict.met,
+        "met": verdict.met if verdict.is_known else None,
+        **({"total": True} if verdict.goal.total else {}),
         **({"points": verdict.points, "of": verdict.goal.points} if has_points else {}),
         **({"acceptable": verdict.second.met} if verdict.second else {}),
         **({"acceptable_limit": verdict.second.goal.limit} if verdict.second else {}),
@@ -176,12 +232,13 @@ def _bound(result: BoundResult) -> dict[str, Any]:
         return {
             "structure": None if goal.structure == ANYWHERE else goal.subject,
             "goal": goal.text,
+            **({"total": True} if goal.total else {}),
         }
 
     return {
         **named(result.bound),
         "held": result.passed_gy is None,
-        "passed_gy": result.passed_gy,
+        "passed_gy": result.passed_gy and result.bound.shown(result.passed_gy),
         "at_xyz_mm": result.at_xyz_mm,
         "gave_way_to": named(result.gave_way_to) if result.gave_way_to else None,
     }

@@ -12,11 +12,11 @@ Rows = Iterator[tuple[object, ...]]
 
 def write_tables(findings: Findings, folder: Path) -> None:
     """dvh.csv and tables/. A table with no rows is not written."""
-    write_dvh_csv(findings.plans, folder / "dvh.csv")
+    write_dvh_csv(findings.doses, folder / "dvh.csv")
     tables = {
         "goals": (
             "plan structure goal priority limit achieved margin unit result case "
-            "acceptable_limit acceptable number",
+            "acceptable_limit acceptable number total",
             _goals,
         ),
         "scenarios": (
@@ -30,6 +30,7 @@ def write_tables(findings: Findings, folder: Path) -> None:
             _gammas,
         ),
         "points": ("plan number structure goal points of", _points),
+        "ntcp": ("plan model probability minus_first_plan", _ntcp),
         "gains": ("structure metric unit before after", _gains),
     }
     (folder / "tables").mkdir(exist_ok=True)
@@ -52,6 +53,18 @@ def _points(findings: Findings) -> Rows:
                 )
 
 
+def _ntcp(findings: Findings) -> Rows:
+    first = findings.plans[0]
+    for plan in findings.plans:
+        for name, value in plan.probabilities.items():
+            yield (
+                plan.label,
+                name,
+                value,
+                None if plan is first else value - first.probabilities[name],
+            )
+
+
 def _goals(findings: Findings) -> Rows:
     for plan in findings.plans:
         for place, each in enumerate(plan.verdicts):
@@ -59,18 +72,18 @@ def _goals(findings: Findings) -> Rows:
             worst = plan.robust and goal.robust and plan.scenarios
             case = f"worst case: {plan.worst_case(place)[0]}" if worst else NOMINAL
             asked = goal.subject, goal.text, goal.priority, goal.limit
-            result = "met" if each.met else "missed"
+            result = "met" if each.met else "missed" if each.is_known else "unknown"
             yield (
                 plan.label,
                 *asked,
-                each.achieved,
-                each.margin,
+                *((each.achieved, each.margin) if each.is_known else (None, None)),
                 goal_unit(goal, plan),
                 result,
                 case,
                 each.second and each.second.goal.limit,
                 each.second and ("yes" if each.second.met else "no"),
                 place + 1,
+                "yes" if goal.total else "no",
             )
 
 
@@ -79,7 +92,7 @@ def _scenarios(findings: Findings) -> Rows:
         for index, scenario in enumerate(plan.scenarios):
             for each in scenario.verdicts:
                 goal = each.goal
-                asked = goal.subject, goal.text, goal.limit
+                asked = goal.subject, goal.text + goal.total_mark, goal.limit
                 reached = each.achieved, each.margin, goal_unit(goal, plan)
                 result = "met" if each.met else "missed"
                 counts = "yes" if index == 0 or (plan.robust and goal.robust) else "no"
@@ -88,7 +101,7 @@ def _scenarios(findings: Findings) -> Rows:
 
 def _statistics(findings: Findings) -> Rows:
     firsts = {name: statistics(dvh) for name, dvh in findings.plans[0].dvhs.items()}
-    for index, plan in enumerate(findings.plans):
+    for index, plan in enumerate(findings.doses):
         for name, dvh in plan.dvhs.items():
             for metric, value in statistics(dvh).items():
                 first = firsts.get(name, {}).get(metric) if index else None
@@ -96,6 +109,8 @@ def _statistics(findings: Findings) -> Rows:
                 unit = "cc" if metric == "volume_cc" else dose_unit(plan)
                 stored = plan.stored.get(name, {}).get(metric)
                 yield plan.label, name, metric, unit, value, change, stored
+            if plan.mean_let_kev_um:
+                yield plan.label, name, "LETd", "keV/µm", plan.mean_let_kev_um[name], None, None
 
 
 def _indices(findings: Findings) -> Rows:

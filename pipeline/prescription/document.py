@@ -14,9 +14,12 @@ from pipeline.prescription.beams import engine_settings
 from pipeline.prescription.ceiling import parse_ceiling
 from pipeline.prescription.full_doses import FullDoses
 from pipeline.prescription.marks import unmarked
+from pipeline.prescription.normalise import parse_normalise
+from pipeline.prescription.ntcp import ntcp_models
 from pipeline.prescription.parts import read_parts
+from pipeline.prescription.priors import prior_choices
 from pipeline.prescription.spelling import is_weighted
-from pipeline.prescription.tables import subtable, whole_number, with_known_keys
+from pipeline.prescription.tables import flag, subtable, whole_number, with_known_keys
 from pipeline.prescription.unstated import HOW_TO_STATE, mixed_units, with_units
 from pipeline.prescription.wording import (
     NeedsPrescribedDose,
@@ -38,7 +41,11 @@ _KEYS = (
     "aliases",
     "optional",
     "unstated_units",
+    "prior",
+    "normalise",
+    "ntcp",
 )
+_GOAL_KEYS = "goal", "priority", "robust", "beta", "acceptable", "mandatory", "points", "total"
 
 
 def prescription_from(document: Mapping[str, Any], source: str) -> Prescription:
@@ -76,9 +83,14 @@ def prescription_from(document: Mapping[str, Any], source: str) -> Prescription:
         typed = [goal.text for goal in goals]
         typed += [str(document.get(key, "")) for key in ("prescribed", "ceiling")]
         published = subtable(document, "published")
+        models, limits = ntcp_models(document, fractions)
         prescription = Prescription(
             source=source,
-            goals=goals,
+            goals=(*goals, *limits),
+            models=models,
+            model_tables=subtable(document, "ntcp"),
+            priors=prior_choices(document, (*goals, *models), Path(source).parent),
+            normalise=parse_normalise(document.get("normalise"), full, fractions),
             fractions=fractions,
             prescribed_gy=stated_gy,
             ceiling=parse_ceiling(document.get("ceiling")),
@@ -185,29 +197,32 @@ def _goals(
         table = entry if isinstance(entry, Mapping) else {"goal": entry}
         if table and all(isinstance(value, list | Mapping) for value in table.values()):
             raise ValueError("an ROI name with a dot in it needs quotes. Put them round the name.")
-        table = with_known_keys(
-            table, ("goal", "priority", "robust", "beta", "acceptable", "mandatory", "points")
-        )
+        table = with_known_keys(table, _GOAL_KEYS)
         if not isinstance(text := table.get("goal"), str):
             raise ValueError(f'{entry!r} is not a goal. Write one like "D95% >= 57 Gy".')
-        for key in ("robust", "mandatory"):
-            if not isinstance(table.get(key, True), bool):
-                raise ValueError(f"{key} is {table[key]!r}. Give true or false.")
+        flag(table, "mandatory", True)
         if isinstance(acceptable := table.get("acceptable"), bool | list | Mapping):
             raise ValueError(f'acceptable is {acceptable!r}. Give a limit, such as "48 Gy".')
-        return parse_goals(
+        goals = parse_goals(
             structure,
             text,
             None if acceptable is None else str(acceptable),
             prescribed_gy,
             fractions,
             priority=whole_number(table, "priority"),
-            robust=table.get("robust", True),
+            robust=flag(table, "robust", True),
+            total=flag(table, "total", False),
             beta=_beta(table.get("beta")),
             mandatory=table.get("mandatory"),
             points=_points(table, text),
             steps=getattr(entry, "steps", ()),
         )
+        if any(g.total and (g.index or g.relative or g.let_um_per_kev) for g in goals):
+            raise ValueError(
+                f'"{text}" cannot be a total. A total goal needs its dose in Gy, EQD2 or BED, and '
+                "no index or LET."
+            )
+        return goals
     except ValueError as error:
         row = f"{entry.place}: " if hasattr(entry, "place") else ""
         raise type(error)(f"{row}{structure}: {error}") from error

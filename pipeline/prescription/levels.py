@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 
 from pipeline.prescription.parts import LOST_SIGN, Limit, Parts, read_parts
-from pipeline.prescription.spelling import NUMBER, UNIT, split_scale, tidy
+from pipeline.prescription.spelling import NUMBER, UNIT, split_let, split_scale, tidy
 
 _TERM = re.compile(rf"(?:([<>])=?|\?)?({NUMBER})({UNIT})?(?:dose)?")
 _JOINS = re.compile(
@@ -30,7 +30,8 @@ def levels_of(parts: Parts, acceptable: str | None) -> Levels:
 
 def _terms(parts: Parts, text: str) -> list[Limit]:
     """Its numbers, each with its unit and with any sign that it has."""
-    rest, *scale = split_scale(text)
+    rest, let = split_let(text)
+    rest, *scale = split_scale(rest)
     plain = tidy(rest, text)
     cites = re.search(r".\(\d+\)", plain)  # as likely a footnote as a limit
     if not cites and _JOINS.fullmatch(_TERM.sub("", plain)) and (found := _TERM.findall(plain)):
@@ -52,7 +53,7 @@ def _terms(parts: Parts, text: str) -> list[Limit]:
             parts.alpha_beta_gy,
         )
     units = {each.unit.replace("cgy", "gy") for each in (*terms, *parts.limits)}
-    if not alike or len(units) > 1:
+    if not alike or len(units) > 1 or let not in (None, parts.let_um_per_kev):
         raise ValueError(
             f'"{text}" does not measure what "{parts.text}" does, in the same unit. Write it as '
             "a goal of its own, and mark that as mandatory."

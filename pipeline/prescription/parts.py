@@ -4,11 +4,12 @@ import re
 from dataclasses import dataclass, replace
 from typing import NoReturn
 
-from pipeline.prescription.spelling import NUMBER, UNIT, in_short, split_scale, tidy
+from pipeline.prescription.spelling import NUMBER, UNIT, in_short, split_let, split_scale, tidy
 
 EXAMPLES = '"D95% >= 57 Gy", "D0.03cc <= 54 Gy", "V30Gy <= 20%" or "Dmean <= 25 Gy"'
 LOST_SIGN = 'has a "?", which is what ≤ and ≥ become in a file that is not saved as UTF-8'
 _LONGEST = 200
+_USUAL_LET = 0.04  # µm/keV, after Unkelbach et al. (2016)
 _HEAD = re.compile(
     rf"(?:d?(?P<summary>min|max|mean|median)(?:imum)?(?:dose)?"
     rf"|(?P<index>r50%|d2cm|paddick|[cgh]i)(?:(?<=[cgh]i)(?P<level>{NUMBER})(?P<level_unit>c?gy|%))?"
@@ -72,10 +73,13 @@ class Parts:
     limits: tuple[Limit, ...]
     scale: str
     alpha_beta_gy: float | None
+    let_um_per_kev: float | None = None
 
     def line(self, limit: Limit) -> str:
         """With that limit alone, as a user could type it."""
         scale = f" {self.scale}({self.alpha_beta_gy or 3:g})" if self.scale else ""
+        if self.let_um_per_kev is not None:
+            scale += f" LET({self.let_um_per_kev or _USUAL_LET:g})"
         on_volume = self.head.kind in ("v", "cv")
         return f"{self.head}{scale} {limit}" if on_volume else f"{self.head} {limit}{scale}"
 
@@ -90,7 +94,8 @@ def unit_name(unit: str) -> str:
 
 def read_parts(text: str) -> Parts:
     """A limit may still lack its sign."""
-    rest, scale, alpha_beta_gy = split_scale(text[:_LONGEST])
+    rest, let = split_let(text[:_LONGEST])
+    rest, scale, alpha_beta_gy = split_scale(rest)
     short = in_short(tidy(rest, text)) if len(text) <= _LONGEST else ""
     match = _HEAD.match(short)
     limits = _limits(short[match.end() :]) if match else ()
@@ -104,8 +109,13 @@ def read_parts(text: str) -> Parts:
                 f"{unit_name(unit)}, which disagree. Keep the right one."
             )
     limits = tuple(replace(limit, unit=limit.unit or head.asked or "") for limit in limits)
-    parts = Parts(text, head, limits, scale, alpha_beta_gy)
+    parts = Parts(text, head, limits, scale, alpha_beta_gy, let)
     _require_units(parts)
+    if let is not None and (scale or head.index):
+        raise ValueError(f'the goal "{text}" has LET with {scale or "an index"}. Keep one.')
+    if let is not None and not 0 < let <= 1:
+        cause = "needs its LET's factor in µm/keV, above 0 and at most 1"
+        parts.refuse(cause, *_lines(replace(parts, let_um_per_kev=_USUAL_LET)))
     if scale and not alpha_beta_gy:
         parts.refuse(f"gives no α/β for its {scale}, such as 3 Gy", *_lines(parts))
     if len(limits) == 2 and limits[0].value >= limits[1].value:
@@ -115,7 +125,7 @@ def read_parts(text: str) -> Parts:
 
 def is_metric(text: str) -> bool:
     """Whether it names something to measure, and no more."""
-    short = in_short(tidy(split_scale(text[:_LONGEST])[0], text))
+    short = in_short(tidy(split_scale(split_let(text[:_LONGEST])[0])[0], text))
     return _HEAD.fullmatch(short) is not None
 
 

@@ -61,6 +61,19 @@ _SCALE = re.compile(
     r"|(?(inner)|(?:_|(?<=d)(?=\d))))\s*(?P<ratio>\d{1,3}(?:[.,]\d{1,4})?)"
     r"(?:\s*gy)?(?(inner)\s*[)\]]))?(?(open)\s*[)\]])"
 )
+_LET = re.compile(
+    r"(?:(?<![a-z])|(?<=gy))letd?\s*(?:[(\[]\s*(?:c\s*=\s*)?(\d{0,4}[.,]?\d{1,9})\s*[)\]]|(?![a-z]))",
+    re.I,
+)
+
+
+def split_let(text: str) -> tuple[str, float | None]:
+    """The rest of the text, and the c of a "LET(c)" in it: None if there is none, 0 if it lacks."""
+    if len(found := list(_LET.finditer(text))) != 1:
+        return text, None
+    (match,) = found
+    rest = f"{text[: match.start()]} {text[match.end() :]}"
+    return rest, float((match[1] or "0").replace(",", "."))
 
 
 def is_weighted(text: str) -> bool:

@@ -31,6 +31,12 @@ def whole_number(table: Mapping[str, Any], key: str, most: int = 9999) -> int | 
     return value
 
 
+def flag(table: Mapping[str, Any], key: str, default: bool) -> bool:
+    if not isinstance(value := table.get(key, default), bool):
+        raise ValueError(f"{key} is {value!r}. Give true or false.")
+    return value
+
+
 def with_known_keys(table: Mapping[str, Any], known: Collection[str]) -> dict[str, Any]:
     """The table with its keys in lower case."""
     lowered = with_lower_keys(table)

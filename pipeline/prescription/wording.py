@@ -8,7 +8,7 @@ from typing import Any
 from pipeline.core import Formula, Goal, Index, Metric, Scale
 from pipeline.prescription.levels import levels_of
 from pipeline.prescription.parts import EXAMPLES, Limit, Parts, read_parts
-from pipeline.prescription.spelling import NUMBER, is_weighted, split_scale, tidy
+from pipeline.prescription.spelling import NUMBER, is_weighted, split_let, split_scale, tidy
 
 _DOSE = re.compile(rf"({NUMBER})(c?gy)")
 _SUMMARIES = {"min": Metric.MIN, "max": Metric.MAX, "mean": Metric.MEAN}
@@ -113,6 +113,7 @@ def _goal(
         relative=dose[1] == "%",
         scale=scale,
         exponent=exponent,
+        let_um_per_kev=parts.let_um_per_kev or 0.0,
         index=Index(str(head), structure, stated=bool(head.level)) if head.index else None,
     )
 
@@ -170,7 +171,7 @@ def parse_metric(
     structure: str, text: str, prescribed_gy: float | None = None, fractions: int | None = None
 ) -> Goal:
     """A goal on a metric such as "V20Gy[cc]", whose `limit` is 1 in the unit that is asked for."""
-    rest, scale, _ = split_scale(text)
+    rest, scale, _ = split_scale(split_let(text)[0])
     plain = tidy(rest)
     has_unit = re.search(r"[\[(]\D+[\])]$", plain)
     unit = "" if has_unit else "%" if plain.startswith(("v", "cv")) else " Gy"
@@ -198,11 +199,13 @@ def _word_metric(goal: Goal) -> str:
     cold, scale = "C" if goal.cold else "", goal.scale
     if goal.index:
         return goal.index.name
+    if goal.ntcp:
+        return f"NTCP({goal.ntcp.name})"
     if goal.on_volume:
         dose = (
             f"{_plain(scale.of(goal.dose_gy))}Gy {scale}" if scale else f"{_plain(goal.dose_gy)}Gy"
         )
-        return f"{cold}V{dose}"
+        return f"{cold}V{dose}{f' LET({goal.let_um_per_kev:g})' * bool(goal.let_um_per_kev)}"
     if goal.exponent != 1:
         return f"gEUD({goal.exponent:g})"
     at = f"{_plain(goal.volume)}{goal.volume_unit}" if goal.metric is Metric.DOSE_AT_VOLUME else ""
@@ -211,6 +214,8 @@ def _word_metric(goal: Goal) -> str:
 
 def echo_goal(goal: Goal) -> str:
     """As typed and, if that does not show its plain dose, also as it was read."""
+    if goal.total:
+        return f"{goal.text}{goal.total_mark}"
     if goal.scale and not goal.curved:
         return f"{goal.text} ({goal.dose_gy:.4g} Gy in {goal.scale.fractions} fractions)"
     if goal.index and goal.formula:

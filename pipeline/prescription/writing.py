@@ -1,8 +1,19 @@
 """A prescription as TOML that a person can edit."""
 
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 
-from pipeline.core import BeamChoice, Goal, Prescription, printable, toml_key, toml_string
+import tomlkit
+
+from pipeline.core import (
+    BeamChoice,
+    Goal,
+    Prescription,
+    PriorChoice,
+    printable,
+    toml_key,
+    toml_string,
+)
 from pipeline.prescription.ceiling import ceiling_toml
 from pipeline.prescription.document import FORMAT
 
@@ -34,15 +45,26 @@ def prescription_text(prescription: Prescription, comment: str) -> str:
         lines.append(f"prescribed = {{ {', '.join(doses)} }}")
     if prescription.ceiling:
         lines.append(f"ceiling = {ceiling_toml(prescription.ceiling)}")
+    if level := prescription.normalise:
+        lines.append(f"normalise = {toml_string(str(level))}")
     if prescription.aliases:
         lines += ["", "[aliases]"]
         for name, others in prescription.aliases.items():
             lines.append(f"{toml_key(name)} = [{', '.join(map(toml_string, others))}]")
     lines += ["", "[goals]"]
-    for name in dict.fromkeys(goal.subject for goal in prescription.goals):
-        own = (f"    {_entry(goal)}," for goal in prescription.goals if goal.subject == name)
+    goals = [goal for goal in prescription.goals if not goal.ntcp]
+    for name in dict.fromkeys(goal.subject for goal in goals):
+        own = (f"    {_entry(goal)}," for goal in goals if goal.subject == name)
         lines += [f"{toml_key(name)} = [", *own, "]"]
+    tables = {"prior": [*map(_prior, prescription.priors)], "ntcp": prescription.model_tables}
+    lines += [f"\n{tomlkit.dumps({key: each}).rstrip()}" for key, each in tables.items() if each]
     return "\n".join(lines) + "\n"
+
+
+def _prior(prior: PriorChoice) -> dict[str, object]:
+    """With whole paths, as the text may be saved in any folder."""
+    table = {k: str(v.absolute()) if isinstance(v, Path) else v for k, v in vars(prior).items()}
+    return {key: value for key, value in table.items() if value}
 
 
 def beams_text(beams: Sequence[BeamChoice]) -> str:
@@ -76,6 +98,8 @@ def _entry(goal: Goal) -> str:
     extras = [f"priority = {goal.priority}"] if goal.priority else []
     if goal.points is not None:
         extras.append(f"points = {goal.points:g}")
+    if goal.total:
+        extras.append("total = true")
     if not goal.robust:
         extras.append("robust = false")
     if goal.beta is not None:

@@ -1,6 +1,7 @@
 """Cumulative DVHs of every plan, with the first plan's goals marked."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import cycle
 from typing import Any
 
@@ -11,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
-from pipeline.core import Metric
+from pipeline.core import Goal, Metric
 from pipeline.evaluation import (
     CumulativeDvh,
     Findings,
@@ -42,9 +43,28 @@ _GOAL_MARKS = {
 }
 
 
-def dvh_chart(findings: Findings, inks: Mapping[str, Ink]) -> Figure:
-    first = findings.plans[0]
-    figure, axes = chart(4.0, _key(findings, inks))
+def total_dvh_chart(findings: Findings, inks: Mapping[str, Ink]) -> Figure:
+    """The total, the first plan and the prior courses, for the structures that have total goals."""
+    assert findings.priors is not None
+    new, total = findings.plans[0], findings.priors.total
+    names = {findings.named[each.goal.structure].name for each in total.verdicts}
+    names = (names | findings.targets_gy.keys()) or set(inks)
+    # Every verdict keeps its place, and so its number. Only plain totals have a mark here.
+    doses = replace(total, verdicts=new.verdicts), new, findings.priors.prior
+    plans = (replace(e, dvhs={k: v for k, v in e.dvhs.items() if k in names}) for e in doses)
+    return dvh_chart(replace(findings, plans=tuple(plans)), inks, of_total=True)
+
+
+def _has_mark(goal: Goal, of_total: bool) -> bool:
+    if goal.stands_in:
+        return False
+    return goal.total and not goal.scale if of_total else goal.on_own_dose
+
+
+def dvh_chart(findings: Findings, inks: Mapping[str, Ink], of_total: bool = False) -> Figure:
+    first, prefix = findings.plans[0], "total-" * of_total
+    marked = [(n, v) for n, v in enumerate(first.verdicts, 1) if _has_mark(v.goal, of_total)]
+    figure, axes = chart(4.0, _key(findings, inks, [verdict for _, verdict in marked]))
     with_goals = {structure.name for structure in findings.named.values()}
     numbers = {name: number for number, name in enumerate(inks)}
     for index, (plan, dashes) in enumerate(zip(findings.plans, cycle(PLAN_DASHES))):
@@ -55,7 +75,7 @@ def dvh_chart(findings: Findings, inks: Mapping[str, Ink]) -> Figure:
                 linestyle=dashes,
                 linewidth=1.6 if name in with_goals else 0.7 if with_goals else 1.3,
                 zorder=2.5 if name in with_goals else 2,
-                gid=f"dvh-plan-{index}-structure-{numbers[name]}",
+                gid=f"{prefix}dvh-plan-{index}-structure-{numbers[name]}",
                 **_curve_style(inks[name]),
             )
     # The bands of markers and other bystanders would hide those that matter.
@@ -70,12 +90,12 @@ def dvh_chart(findings: Findings, inks: Mapping[str, Ink]) -> Figure:
             linewidth=0,
             gid=f"dvh-band-structure-{numbers[name]}",
         )
-    axes.set(xlim=(0, _top_gy(findings)), ylim=(0, _TOP_PERCENT), ylabel="Volume (%)")
+    axes.set(xlim=(0, _top_gy(findings, of_total)), ylim=(0, _TOP_PERCENT), ylabel="Volume (%)")
     axes.set_xlabel(f"Dose ({shared_unit(findings.plans)})")
-    axes.patch.set_gid("dvh-area")
+    axes.patch.set_gid(f"{prefix}dvh-area")
     labels_pt: list[NDArray[np.float64]] = []
     # Missed goals choose their label's place first.
-    for number, verdict in sorted(enumerate(first.verdicts, 1), key=lambda pair: pair[1].met):
+    for number, verdict in sorted(marked, key=lambda pair: pair[1].met):
         name = findings.named[verdict.goal.structure].name
         dvh = _judged_dvhs(first, number - 1)[name]
         drawn = _mark_goal(axes, number, verdict, dvh, inks[name].colour, labels_pt)
@@ -120,8 +140,9 @@ def _points(dvh: CumulativeDvh | None) -> dict[str, Any] | None:
     }
 
 
-def _top_gy(findings: Findings) -> float:
-    goals_gy = (verdict.goal.dose_gy for verdict in findings.plans[0].verdicts)
+def _top_gy(findings: Findings, of_total: bool = False) -> float:
+    goals = (verdict.goal for verdict in findings.plans[0].verdicts)
+    goals_gy = (goal.dose_gy for goal in goals if _has_mark(goal, of_total))
     bands_gy = (dvh.max_gy for each in findings.plans[0].scenarios for dvh in each.dvhs.values())
     return 1.06 * max([highest_dose_gy(findings.plans), *goals_gy, *bands_gy]) or 1.0
 
@@ -146,8 +167,6 @@ def _mark_goal(
     labels_pt: list[NDArray[np.float64]],
 ) -> list[Artist]:
     goal = verdict.goal
-    if goal.formula:  # it has no place on a DVH
-        return []
     is_mean = goal.metric is Metric.MEAN
     if is_mean:
         percent = 100 * dvh.volume_cc_at(dvh.mean_gy) / dvh.volume_cc
@@ -199,8 +218,8 @@ def _scope(plan: ScoredPlan) -> str:
     return "" if exempt else " (worst case)"
 
 
-def _key(findings: Findings, inks: Mapping[str, Ink]) -> list[KeyEntry]:
-    key = [(Line2D([], [], **_curve_style(ink)), name) for name, ink in inks.items()]
+def _key(findings: Findings, inks: Mapping[str, Ink], marked: list[Verdict]) -> list[KeyEntry]:
+    key = [(Line2D([], [], **_curve_style(inks[name])), name) for name in findings.plans[0].dvhs]
     if len(findings.plans) > 1:
         key += [
             (Line2D([], [], color=_GREY, linestyle=dashes), plan_title(plan))
@@ -210,11 +229,7 @@ def _key(findings: Findings, inks: Mapping[str, Ink]) -> list[KeyEntry]:
     if first.scenarios:
         band = Line2D([], [], color=_GREY, alpha=_BAND_OPACITY, linewidth=7)
         key.append((band, f"Range of {len(first.scenarios)} scenarios"))
-    kinds = {
-        (v.goal.metric is Metric.MEAN, v.goal.upper, v.met)
-        for v in findings.plans[0].verdicts
-        if not v.goal.formula
-    }
+    kinds = {(v.goal.metric is Metric.MEAN, v.goal.upper, v.met) for v in marked}
     for is_mean, upper, met in sorted(kinds):
         mark, meaning = _GOAL_MARKS[is_mean, upper]
         label = f"{meaning}: {'met' if met else 'missed ✗'}{_scope(first)}"

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dicom_io import PRODUCT, VERSION
 from pipeline.core import ALGORITHMS, PENCIL, Stop
 from pipeline.evaluation import CUTOFF, Findings, GammaIndex, ScoredPlan
+from pipeline.report.effects import courses, outcomes
 from pipeline.report.wording import NO_GAIN, pass_percent, verdict_line
 from pipeline.solver import CUSTOM, EXTERNAL
 
@@ -22,7 +23,14 @@ _FROM_OUTSIDE = {
 
 
 def methods_paragraph(findings: Findings) -> str:
-    return " ".join([*_making(findings), *_scoring(findings), "The software is for research only."])
+    return " ".join(
+        [
+            *_making(findings),
+            *_scoring(findings),
+            *_effects(findings),
+            "The software is for research only.",
+        ]
+    )
 
 
 def _making(findings: Findings) -> Iterator[str]:
@@ -43,10 +51,15 @@ def _making(findings: Findings) -> Iterator[str]:
         yield (
             f"The plan was made with {software} from {goals}, by dose-volume split feasibility "
             f"({_PAPER}), solved {_SOLVERS[solution.solver]} in "
-            f"{_counted(solution.cycles, 'cycle')}. No penalty weights were set."
+            f"{_counted(solution.cycles, 'cycle')}. The user set no penalty weights."
         )
     if solution.bounds:
         yield "Cold and hot spots were bounded, as far as the goals allowed."
+    if solution.solver == "accelerated":
+        yield (
+            "Among the plans that meet the goals, a fixed secondary objective favoured even target "
+            "doses, a steep fall-off and a low integral dose."
+        )
     if solution.stop.early or solution.stop is Stop.CYCLE_LIMIT:
         yield f"The solver was cut short: {solution.stop.value}."
     if "Start" in facts:
@@ -59,6 +72,8 @@ def _making(findings: Findings) -> Iterator[str]:
         yield "Organ doses were then lowered, holding the targets' coverage and each met goal."
     elif findings.gains is not None:
         yield NO_GAIN
+    if "Normalised" in facts:
+        yield f"The plan was then normalised {facts['Normalised']}."
     if plan.robust:
         names = ", ".join(each.name for each in plan.scenarios)
         exempt = sum(not verdict.goal.robust for verdict in plan.verdicts)
@@ -98,6 +113,21 @@ def _scoring(findings: Findings) -> Iterator[str]:
             if rates:
                 passed = f"{' and '.join(rates)} of voxels passed{_uncovered(each.gammas)}"
                 yield f"Against {each.reference.label}, {passed}."
+
+
+def _effects(findings: Findings) -> Iterator[str]:
+    yield from courses.course_lines(findings)
+    if findings.priors:
+        yield (
+            "Total doses were summed point by point. For an EQD2 or a BED, each course was first "
+            "converted by its own fractions, with the linear-quadratic model."
+        )
+    yield from outcomes.ntcp_lines(findings)
+    if any(verdict.goal.let_um_per_kev for verdict in findings.plans[0].verdicts):
+        yield (
+            "Goals with LET(c) were on physical dose × (1 + c × LETd), with the analytic, "
+            "dose-averaged LET of the primary protons in water."
+        )
 
 
 def _uncovered(gammas: Sequence[GammaIndex]) -> str:

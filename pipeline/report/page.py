@@ -20,12 +20,14 @@ from pipeline.prescription import echo_goal
 from pipeline.report import algorithms, conflicts, delivery, points, robustness, wording
 from pipeline.report.colours import Ink
 from pipeline.report.convergence_chart import convergence_chart
-from pipeline.report.dvh_chart import dvh_readout
+from pipeline.report.dvh_chart import dvh_readout, total_dvh_chart
+from pipeline.report.effects import courses, outcomes
+from pipeline.report.effects.blend import blended_planes
 from pipeline.report.effort import unlike_fractions_line
 from pipeline.report.figures import inline_svg
 from pipeline.report.methods import methods_paragraph
 from pipeline.report.planes.scene import Scene
-from pipeline.report.planes.viewer import build_viewer
+from pipeline.report.planes.viewer import LET_CUTOFF, build_viewer
 from pipeline.report.profile_chart import profile_point_mm
 from pipeline.report.summary import changes_of, summary_of
 
@@ -40,7 +42,7 @@ TEMPLATES = Environment(
     lstrip_blocks=True,
 )
 TEMPLATES.filters["acceptable_limit"] = wording.acceptable_limit
-TEMPLATES.globals["marks"] = {"met": "✓", "acceptable": "△", "missed": "✗"}
+TEMPLATES.globals["marks"] = {"met": "✓", "acceptable": "△", "missed": "✗", "unknown": "?"}
 
 
 def render_page(
@@ -63,6 +65,11 @@ def render_page(
         "points": points,
         "algorithms": algorithms,
         "conflicts": conflicts,
+        "courses": courses,
+        "outcomes": outcomes,
+        "blended_planes": blended_planes,
+        "total_dvh_svg": inline_svg(total_dvh_chart(findings, inks)) if findings.priors else "",
+        "let_cutoff_percent": round(100 * LET_CUTOFF),
         "echo_goal": echo_goal,
         **{each.__name__: each for each in (difference_unit, dose_unit, plan_title, shared_unit)},
         "robustness": robustness,

@@ -11,7 +11,7 @@ from pipeline.report.effort import comparable_mu
 from pipeline.structures import role_of
 
 _AT_THE_TOP = (
-    *("Plan", "Beams", "Energy", "MU", "Spots", "Beamlets", "Course", "RBE"),
+    *("Plan", "Beams", "Energy", "MU", "Spots", "Beamlets", "Course", "Normalised", "RBE"),
     *("Engine", "Algorithm", "Beam model"),
 )
 # Each with the way that is better.
@@ -62,7 +62,7 @@ def changes_of(findings: Findings) -> Changes | None:
 
 
 def _of_goals(plan: ScoredPlan, other: ScoredPlan) -> Iterator[Change]:
-    pairs = list(zip(plan.verdicts, other.verdicts, strict=False))
+    pairs = [(a, b) for a, b in zip(plan.verdicts, other.verdicts, strict=False) if b.is_known]
     for sign, word in ((1, "better"), (-1, "worse")):
         changed = [
             (a, b) for a, b in pairs if sign * (_STATES.index(a.state) - _STATES.index(b.state)) > 0

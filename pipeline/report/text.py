@@ -6,6 +6,7 @@ from pipeline.evaluation import RESEARCH_ONLY, Findings, ScoredPlan, dose_unit, 
 from pipeline.prescription import echo_goal
 from pipeline.report import algorithms, conflicts, points, robustness, wording
 from pipeline.report.delivery import delivery_rows
+from pipeline.report.effects import courses, outcomes
 from pipeline.report.effort import unlike_fractions_line
 
 _STATISTICS = ("D95%", "Dmean", "D2%")
@@ -22,7 +23,9 @@ def goal_table(findings: Findings) -> str:
         lines.insert(0, cause)
     lines += conflicts.rule_lines(findings.solution, first)
     lines += robustness.scope_lines(plans)
-    if findings.recomputed:
+    if moved := courses.earlier_scan_lines(findings):
+        lines = [f"{moved[0].rstrip('.')}.", *moved[1:], *lines * bool(findings.solution)]
+    elif findings.recomputed:
         headline, fitted = wording.recomputed_lines(findings)
         lines = [f"{headline}.", fitted, *lines]
     if findings.solution:
@@ -34,6 +37,11 @@ def goal_table(findings: Findings) -> str:
         blocks.append([note.sentence, *(f"  {each}" for each in note.members), *note.outcome])
     if bounds := wording.bound_lines(findings.solution, first):
         blocks.append([bounds[0], *(f"  {each}" for each in bounds[1:])])
+    blocks.append(courses.course_lines(findings))
+    if findings.priors:
+        blocks[-1] += [courses.total_line(findings.priors)]
+        blocks.append(_aligned(courses.total_rows(findings.priors), "<<>><"))
+    blocks.append(_aligned(outcomes.ntcp_rows(findings), "<" + ">" * (2 * len(plans) - 1)))
     if findings.deliveries:
         blocks.append(_aligned(delivery_rows(findings.deliveries), "<<>>>>"))
         blocks[-1] += filter(None, [unlike_fractions_line(findings)])

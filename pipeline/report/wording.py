@@ -86,6 +86,10 @@ def verdict_line(plan: ScoredPlan) -> str:
     missed, acceptable = states.count("missed"), states.count("acceptable")
     if count == 0:
         return "No goals were set"
+    if unknown := states.count("unknown"):
+        known = replace(plan, verdicts=tuple(each for each in plan.verdicts if each.is_known))
+        lacking = f"{unknown} cannot be judged, as this dose has no LET"
+        return f"{verdict_line(known)}; another {lacking}" if known.verdicts else f"Its {lacking}"
     if count == 1:
         return f"The goal is {'only acceptable' if acceptable else states[0]}"
     if missed:
@@ -101,7 +105,7 @@ def verdict_lines(plan: ScoredPlan) -> list[str]:
     # Goals in Gy, % and cc are ranked alike: by how far the DVH would have to move in dose.
     # An index's formula comes last, since it is far off wherever the coverage is.
     missed = [each for each in plan.verdicts if each.state == "missed"]
-    missed.sort(key=lambda each: (each.goal.formula is not None, each.spare_gy))
+    missed.sort(key=lambda each: (each.goal.stands_in, each.spare_gy))
     if not missed:
         return [verdict_line(plan)]
 
@@ -110,7 +114,10 @@ def verdict_lines(plan: ScoredPlan) -> list[str]:
 
     worst, count = missed[0], f"{verdict_line(plan)}."
     if len(missed) == 1:
-        return [f"{worst.goal.subject} misses {worst.goal.text} by {by(worst)}", count]
+        return [
+            f"{worst.goal.subject} misses {worst.goal.text}{worst.goal.total_mark} by {by(worst)}",
+            count,
+        ]
     in_gy = [-each.margin for each in missed if each.goal.unit == "Gy"]
     if len(in_gy) > 2:
         median_gy, whose = statistics.median(in_gy), " of those in Gy" * (len(in_gy) < len(missed))
@@ -120,7 +127,8 @@ def verdict_lines(plan: ScoredPlan) -> list[str]:
     for each in missed:
         places.setdefault(each.goal.subject, []).append(each)
     listed = [
-        f"{name}, {first.goal.text}, by {by(first)}" + f" (and {len(rest)} more there)" * bool(rest)
+        f"{name}, {first.goal.text}{first.goal.total_mark}, by {by(first)}"
+        + f" (and {len(rest)} more there)" * bool(rest)
         for name, (first, *rest) in list(places.items())[:_MOST_PLACES]
     ]
     if (more := len(places) - len(listed)) > 0:
@@ -168,7 +176,13 @@ def stop_line(solution: Solution) -> str:
         )
     stopped = "stopped early" if solution.stop.early else "stopped"
     cycles = f"{solution.cycles} cycle{'' if solution.cycles == 1 else 's'}"
-    return f"The {solution.solver} solver {stopped} after {cycles}: {solution.stop.value}."
+    line = f"The {solution.solver} solver {stopped} after {cycles}: {solution.stop.value}."
+    if solution.normalised_by is None:
+        return line
+    return (
+        f"{line} The plan was then normalised, by a factor of {solution.normalised_by:.4g}, and "
+        "every figure here is of the normalised plan."
+    )
 
 
 def bound_lines(solution: Solution | None, plan: ScoredPlan) -> list[str]:
@@ -184,26 +198,30 @@ def bound_lines(solution: Solution | None, plan: ScoredPlan) -> list[str]:
 
 
 def _bound_line(result: BoundResult, to_a_bound: bool, plan: ScoredPlan) -> str:
-    bound, unit, rival = result.bound, dose_unit(plan), result.gave_way_to
+    bound, rival = result.bound, result.gave_way_to
     assert result.passed_gy is not None
-    reached = goal_row(0, Verdict(bound, result.passed_gy, 0), plan).achieved
-    line = f"{_whose(bound).capitalize() if bound.structure == ANYWHERE else bound.structure} "
+    reached = goal_row(0, Verdict(bound, bound.shown(result.passed_gy), 0), plan).achieved
+    line = f"{_whose(bound).capitalize() if bound.structure == ANYWHERE else _whose(bound)} "
     line += f"{'rises' if bound.upper else 'falls'} to {reached}"
     if result.at_xyz_mm:
         line += " at x {:zg}, y {:zg}, z {:zg} mm".format(*result.at_xyz_mm)
-    line += f", past its bound of {bound.dose_gy:g} {unit}. "
+    line += f", past its bound of {bound.limit:g} {goal_unit(bound, plan)}. "
     if rival is None:
         return line + "No goal was found to stand against it."
     if to_a_bound:
-        return line + f"It gave way to the bound of {rival.dose_gy:g} {unit} on {_whose(rival)}."
+        level = f"{rival.limit:g} {goal_unit(rival, plan)}"
+        return line + f"It gave way to the bound of {level} on {_whose(rival)}."
     return line + f"It gave way to {rival}."
 
 
 def _whose(bound: Goal) -> str:
-    return "the highest dose anywhere" if bound.structure == ANYWHERE else bound.structure
+    own = bound.structure + bound.total_mark
+    return "the highest dose anywhere" if bound.structure == ANYWHERE else own
 
 
 def goal_row(number: int, verdict: Verdict, plan: ScoredPlan) -> GoalRow:
+    if not verdict.is_known:
+        return GoalRow(number, verdict.goal, "no LET", "", verdict.state, "")
     goal, decimals = verdict.goal, _decimals(verdict)
     unit = after_number(goal, plan)
     margin = f"{'+' if verdict.met else '-'}{abs(verdict.margin):.{decimals}f}{unit}"

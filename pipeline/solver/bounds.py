@@ -27,21 +27,21 @@ def bounds_of(
     `reached_gy` has the levels of the goals that are missed. Their bounds follow those levels.
     With `among`, only those goals give a structure a bound.
     """
-    goals = [goal for goal in problem.prescription.goals if not goal.formula]
+    goals = [goal for goal in problem.prescription.goals if not goal.stands_in]
     bounds, reached_gy = [], reached_gy or {}
     targets = {goal.structure for goal in goals if not goal.upper and goal.dose_gy > 0}
-    for name, upper in dict.fromkeys((goal.structure, goal.upper) for goal in goals):
-        own = [goal for goal in goals if (goal.structure, goal.upper) == (name, upper)]
-        own = [goal for goal in own if among is None or goal in among]
+    for side, first in {goal.side: goal for goal in goals}.items():
+        own = [goal for goal in goals if goal.side == side and (among is None or goal in among)]
+        name, upper = first.structure, first.upper
         if own and (levels_gy := list(_levels_gy(problem, own, name in targets, reached_gy))):
             level_gy = min(levels_gy) if upper else max(levels_gy)
-            bounds += [_bound(name, upper, level_gy)] * (0 < level_gy < math.inf)
-    if not targets:
+            bounds += [_bound(name, upper, level_gy, first)] * (0 < level_gy < math.inf)
+    hot, plain = _targets_and_body(problem), [g for g in (*goals, *bounds) if g.on_own_dose]
+    lower_gy = (goal.dose_gy for goal in plain if not goal.upper and goal in goals)
+    if not (asked_gy := max([*problem.targets_gy.values(), *lower_gy], default=0)):
         return bounds
-    hot = _targets_and_body(problem)
-    allowed_gy = [goal.dose_gy for goal in (*goals, *bounds) if goal.structure in hot]
-    asked_gy = [*problem.targets_gy.values(), *(goal.dose_gy for goal in goals if not goal.upper)]
-    return [*bounds, _bound(ANYWHERE, True, max(_HOTTEST * max(asked_gy), *allowed_gy))]
+    allowed_gy = (goal.dose_gy for goal in plain if goal.structure in hot)
+    return [*bounds, _bound(ANYWHERE, True, max([_HOTTEST * asked_gy, *allowed_gy]))]
 
 
 def ceiling_of(problem: Problem) -> Goal | None:
@@ -56,9 +56,8 @@ def ceiling_of(problem: Problem) -> Goal | None:
         return _bound(ANYWHERE, True, stated.value / 100 * prescribed_gy)
     ablative = prescribed_gy / (prescription.fractions or math.inf) >= _ABLATIVE_GY * (1 - 1e-9)
     hot = _targets_and_body(problem)
-    limit_gy = max(
-        goal.dose_gy for goal in prescription.levels if goal.structure in hot and not goal.formula
-    )
+    plain = (goal for goal in prescription.levels if goal.on_own_dose and not goal.stands_in)
+    limit_gy = max((goal.dose_gy for goal in plain if goal.structure in hot), default=0)
     share = _ABLATIVE_CEILING if ablative else _CEILING
     return _bound(ANYWHERE, True, max(share * prescribed_gy, _HOTTEST * limit_gy))
 
@@ -110,7 +109,11 @@ def _levels_gy(
             yield levels_gy[outermost] * (1 + sign * DEFAULT_BETA)
 
 
-def _bound(structure: str, upper: bool, dose_gy: float) -> Goal:
+def _bound(structure: str, upper: bool, dose_gy: float, like: Goal | None = None) -> Goal:
+    """On the same kind of dose as the goal `like`."""
     metric = Metric.MAX if upper else Metric.MIN
     goal = Goal(structure, "", metric, upper, dose_gy, robust=False)
-    return replace(goal, text=word_goal(replace(goal, dose_gy=float(f"{dose_gy:.6g}"))))
+    if like:
+        total, scale, let_um_per_kev = like.dose_kind
+        goal = replace(goal, total=total, scale=scale, let_um_per_kev=let_um_per_kev)
+    return replace(goal, text=word_goal(goal.with_limit(float(f"{goal.limit:.6g}"))))

@@ -13,6 +13,7 @@ from dicom_io import Warn
 from pipeline.core import Progress, Solution, Start, Stop, Workers
 from pipeline.solver.accelerated.solve import solve_accelerated
 from pipeline.solver.accelerated.tighten import organs_by_rank
+from pipeline.solver.normalise import normalised
 from pipeline.solver.options import SOLVERS, Iterate, SolverOptions
 from pipeline.solver.outside import feasibility_problem, solution_of
 from pipeline.solver.problem import Problem
@@ -41,7 +42,7 @@ def find_weights(
     run = _run_ours if options.name in SOLVERS else _from_outside
     solution = run(problem, options, workers, progress, start)
     _log.info("stopped at cycle %d: %s", solution.cycles, solution.stop.value)
-    return solution
+    return normalised(problem, solution, workers, progress.warn)
 
 
 def _from_outside(

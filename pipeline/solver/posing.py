@@ -10,6 +10,7 @@ from pipeline.core import Influence, Prescription, StoredRows, Workers
 from pipeline.solver.options import SOLVERS, SolverOptions
 from pipeline.solver.problem import Problem
 from pipeline.solver.reach import check_minimum, check_reach, warn_if_misplaced
+from pipeline.solver.readings import let_operators
 from pipeline.structures import Case, DoseRegion, find_body, role_of, surroundings_of
 
 
@@ -48,6 +49,7 @@ def pose(
             "Your solver is given the pencil beam's A-matrices, but its weights are scored on the "
             'collapsed-cone dose. To score them on those matrices, give algorithm="pencil".'
         )
+    _require_sets(case.prescription, options)
     body = find_body(case.patient.structures)
     roles = (
         {
@@ -62,10 +64,11 @@ def pose(
         if options.tighten
         else {}
     )
+    named = {name: regions[structure.name] for name, structure in case.named.items()}
     problem = Problem(
         operator=beamlets.operator,
         prescription=case.prescription,
-        regions={name: regions[structure.name] for name, structure in case.named.items()},
+        regions=named,
         voxel_cc=beamlets.grid.voxel_cc,
         grid=beamlets.grid,
         body=regions[body.name] if body else None,
@@ -78,6 +81,8 @@ def pose(
         unnamed={name: regions[name] for name in roles},
         unnamed_targets=frozenset(name for name, role in roles.items() if role == "target"),
         surroundings=surroundings_of(case, regions, beamlets.grid) if options.tighten else {},
+        let_operators=let_operators(beamlets, case.prescription.goals, named, options.robust),
+        case=case,
     )
     check_reach(problem, beamlets.source, workers)
     if stored:
@@ -96,11 +101,22 @@ def pose_on_rows(
     warn: Warn,
 ) -> Problem:
     """For a matrix whose rows have no places. `regions` are by the names in the prescription."""
+    if goal := next((g for g in prescription.measures if g.ntcp or not g.on_own_dose), None):
+        raise InputError(f'"{goal}" needs contours. Solve on the regions from rasterize.')
     least = _least_weights(beamlets, prescription.fractions, options, warn)
     problem = Problem(beamlets.matrix, prescription, regions, voxel_cc, least_weights=least)
     check_reach(problem, beamlets.source, workers)
     check_minimum(problem, beamlets.matrix.peaks, options.min_weight)
     return problem
+
+
+def _require_sets(prescription: Prescription, options: SolverOptions) -> None:
+    goal = next((goal for goal in prescription.goals if goal.ntcp or not goal.on_own_dose), None)
+    if goal and not options.accelerated and options.weights is None:
+        raise InputError(
+            f'{prescription.source}: only the default solver can plan for "{goal}". Use that one, '
+            "or leave out the goal."
+        )
 
 
 def _least_weights(

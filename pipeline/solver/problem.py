@@ -19,7 +19,8 @@ from pipeline.core import (
     Workers,
 )
 from pipeline.evaluation import Verdict, dvh_of, judge
-from pipeline.structures import DoseRegion, VoxelRegion
+from pipeline.solver.readings import TotalDose
+from pipeline.structures import Case, DoseRegion, TotalRegion, VoxelRegion
 
 OnCycle = Callable[[int, str, Callable[[], NDArray[np.float64]]], Stop | None]
 """Told the cycles done, how the goals stand, and how to get the weights as they are now.
@@ -51,6 +52,10 @@ class Problem:
     """If the variables are its settings, and not the operator's weights."""
     full_calculation: FullCalculation | None = None
     """If the dose that is judged is not just the operator's."""
+    let_operators: Mapping[float, tuple[DoseOperator, ...]] = field(default_factory=dict)
+    """For each c of an LET goal: one for `operator`, and one for each of `scenarios`."""
+    case: Case | None = None
+    """It knows the prior courses, so a problem with total goals has one."""
 
     def region(self, name: str) -> DoseRegion:
         if name == ANYWHERE:
@@ -63,11 +68,42 @@ class Problem:
 
     @property
     def operators(self) -> tuple[DoseOperator, ...]:
-        return self.operator, *self.scenarios
+        weighted = (each for own in self.let_operators.values() for each in own)
+        return self.operator, *self.scenarios, *weighted
+
+    @cached_property
+    def totals(self) -> tuple[TotalDose, ...]:
+        """For each way of adding the prior courses, one in each scenario."""
+        goals = (goal for goal in self.prescription.goals if goal.total)
+        return tuple(
+            TotalDose(source, priors, grid)
+            for priors, grid in dict.fromkeys(
+                (e.priors, e.grid) for e in map(self.total_region, goals)
+            )
+            for source in range(1 + len(self.scenarios))
+        )
+
+    def total_region(self, goal: Goal) -> TotalRegion:
+        assert self.case is not None and self.grid is not None
+        return self.case.total_region(goal, self.grid)
 
     def cases(self, goal: Goal) -> range:
-        """The places in `operators` under which the goal must hold."""
-        return range(len(self.operators) if goal.robust else 1)
+        """The doses in which the goal must hold, by their places among `operators` and `totals`."""
+        count, first = 1 + len(self.scenarios), 0
+        if goal.total:
+            kinds = [each.priors for each in self.totals]
+            first = len(self.operators) + kinds.index(self.total_region(goal).priors)
+        elif goal.let_um_per_kev:
+            first = count * (1 + [*self.let_operators].index(goal.let_um_per_kev))
+        return range(first, first + (count if goal.robust else 1))
+
+    def total_of(self, case: int) -> TotalDose | None:
+        """None if that place of `cases` is an operator's own dose."""
+        return self.totals[case - len(self.operators)] if case >= len(self.operators) else None
+
+    def source_of(self, case: int) -> int:
+        """The place in `operators` of the one behind that place of `cases`."""
+        return total.source if (total := self.total_of(case)) else case
 
     @cached_property
     def targets_gy(self) -> dict[str, float]:
@@ -76,6 +112,17 @@ class Problem:
         implied_gy = replace(self.prescription, prescribed_gy={}).targets_gy(volumes_cc)
         stated_gy = self.prescription.prescribed_gy
         return {name: stated_gy[name] for name in implied_gy if name in stated_gy} or implied_gy
+
+    def wished_gy(self, target: str, voxels: NDArray[np.int32]) -> NDArray[np.float32] | float:
+        """Its prescribed dose or, if all its lower goals are totals, what each voxel lacks."""
+        if target not in self.prescription.lacking_gy:
+            return self.targets_gy[target]
+        volumes_cc = {name: region.volume_cc for name, region in self.regions.items()}
+        goal = self.prescription.deciding_goals(volumes_cc, total=True)[target]
+        total = self.total_of(self.cases(goal)[0])
+        assert total is not None
+        lacking_gy = total.priors.lacking_gy(goal.dose_gy, total.prior[voxels])
+        return lacking_gy.clip(max=self.targets_gy[target])
 
     def judge(
         self, goals: Sequence[Goal], dose_gy: NDArray[np.float32], workers: Workers

@@ -36,7 +36,7 @@ def project_dose_volume(
 
 def is_convex_mean(goal: Goal) -> bool:
     """Whether the doses that meet a goal on a mean or a gEUD are known to be a convex set."""
-    if goal.curved and goal.exponent == 1 and goal.scale is None:
+    if goal.stands_in or (goal.curved and goal.exponent == 1 and goal.scale is None):
         return False  # it is some other function, and must not pass for a plain mean
     if goal.upper:
         return goal.exponent >= 1

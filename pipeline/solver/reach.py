@@ -23,7 +23,7 @@ def check_reach(problem: Problem, source: str, workers: Workers) -> None:
                 f"{source}: {goal.structure} is wholly outside the beamlets' dose grid, so its "
                 "dose is unknown. Check that the beamlets are this patient's, or enlarge the grid."
             )
-        needs_dose = not goal.upper and goal.dose_gy > 0
+        needs_dose = not goal.upper and goal.dose_gy > 0 and not goal.total
         if needs_dose and not problem.operator.on_rows(voxels, workers).diagonal(ones).any():
             raise InputError(
                 f"{source}: no beamlet reaches the target {goal.structure}. Check that the "

@@ -4,7 +4,7 @@ from pipeline.structures.anatomy import Anatomy, read_anatomy
 from pipeline.structures.case import Case, resolve_names
 from pipeline.structures.derived.swelling import swollen
 from pipeline.structures.hints import suggest
-from pipeline.structures.lattice import fill
+from pipeline.structures.lattice import Lattice, fill
 from pipeline.structures.lookup import check_volumes, find_structure
 from pipeline.structures.nearness import middle_xyz_mm, part_near
 from pipeline.structures.pieces import Pieces, pieces_of
@@ -27,4 +27,5 @@ from pipeline.structures.region import (
 from pipeline.structures.shape import Shape, Slab, box_round
 from pipeline.structures.structure import Structure, find_body, find_targets, role_of
 from pipeline.structures.surroundings import surroundings_of
+from pipeline.structures.total import PriorSum, TotalRegion
 from pipeline.structures.voxel_shares import occupancy

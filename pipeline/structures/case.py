@@ -1,12 +1,12 @@
 """A patient and a prescription that fit each other."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations
 
-from dicom_io import InputError, Warn
-from pipeline.core import Prescription, one_message
+from dicom_io import Grid, InputError, Warn
+from pipeline.core import Goal, Prescription, PriorCourse, one_message
 from pipeline.structures.anatomy import Anatomy
 from pipeline.structures.derived.indices import with_places_of_indices
 from pipeline.structures.derived.spill import Spills
@@ -20,6 +20,7 @@ from pipeline.structures.lookup import (
 )
 from pipeline.structures.sense import doubts
 from pipeline.structures.structure import Structure, find_body, find_targets
+from pipeline.structures.total import PriorSum, TotalRegion
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,18 @@ class Case:
     prescription: Prescription
     named: dict[str, Structure]
     """The structure behind each name, keyed as the user typed it."""
+    priors: tuple[PriorCourse, ...] = ()
+    _totals: dict[tuple[object, ...], TotalRegion] = field(default_factory=dict, compare=False)
+    """Kept for speed. A copy of the case shares them."""
+
+    def total_region(self, goal: Goal, grid: Grid) -> TotalRegion:
+        """Where a total goal is measured, for a new dose on that grid."""
+        structure = self.named[goal.structure]
+        forgiven = [each.recovery.get(structure.name, 0) * bool(goal.scale) for each in self.priors]
+        priors = PriorSum(self.priors, tuple(1 - each for each in forgiven), goal.scale)
+        if (key := (structure, grid, priors)) not in self._totals:
+            self._totals[key] = TotalRegion(structure.shape, grid, priors)
+        return self._totals[key]
 
     @cached_property
     def structures(self) -> tuple[Structure, ...]:

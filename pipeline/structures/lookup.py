@@ -8,6 +8,7 @@ from pathlib import Path
 from dicom_io import InputError, Roi, Warn
 from pipeline.core import (
     Expression,
+    Goal,
     Metric,
     Prescription,
     folded,
@@ -81,6 +82,9 @@ def without_absent(
     def present(name: str) -> bool:
         return any(each.shape.slabs for each in _matches(name, structures, prescription.aliases))
 
+    def applies(goal: Goal) -> bool:
+        return {goal.subject, *goal.reads}.isdisjoint(absent)
+
     try:
         absent = [name for name in prescription.optional if parse_expression(name, present) is None]
     except ValueError as error:
@@ -89,7 +93,8 @@ def without_absent(
         warn(f"This patient has no {name}. It is optional, so its goals were left out.")
     return replace(
         prescription,
-        goals=tuple(goal for goal in prescription.goals if goal.subject not in absent),
+        goals=tuple(filter(applies, prescription.goals)),
+        models=tuple(filter(applies, prescription.models)),
         prescribed_gy={k: v for k, v in prescription.prescribed_gy.items() if k not in absent},
         paper_parameters={
             k: v for k, v in prescription.paper_parameters.items() if k not in absent
@@ -217,7 +222,8 @@ def check_volumes(prescription: Prescription, volumes_cc: dict[str, float]) -> N
     faults = [
         f'"{goal}" is undefined, because the whole structure has {volumes_cc[goal.structure]:.3g} '
         "cc. Use a smaller volume, or Dmax or Dmin."
-        for goal in prescription.goals
+        for each in prescription.measures
+        for goal in each.terms or [each]
         if (goal.metric is Metric.DOSE_AT_VOLUME or (goal.cold and goal.upper))
         and goal.volume_unit == "cc"
         and goal.volume > volumes_cc[goal.structure] * (1 + 1e-9)

@@ -20,7 +20,7 @@ def doubts(prescription: Prescription, named: Mapping[str, Structure]) -> list[s
     found = [
         f'"{goal}" {doubt}'
         for goal in prescription.goals
-        if not goal.formula
+        if not goal.stands_in
         for doubt in (
             *_of_dose(goal, prescription, targets_gy),
             *_of_direction(goal, prescription, named[goal.structure]),
@@ -47,7 +47,7 @@ def _of_ceiling(prescription: Prescription, targets_gy: Mapping[str, float]) -> 
     if ceiling is None or math.isinf(ceiling.value) or (ceiling.relative and not highest_gy):
         return
     ceiling_gy = ceiling.value * (highest_gy / 100 if ceiling.relative else 1)
-    lower = [goal for goal in prescription.goals if not goal.upper]
+    lower = [goal for goal in prescription.goals if not goal.upper and goal.on_own_dose]
     if above := next((goal for goal in lower if goal.dose_gy > ceiling_gy), None):
         yield (
             f'The ceiling of {ceiling_gy:.4g} Gy ranks above every goal, so "{above}" cannot be '
@@ -76,7 +76,7 @@ def _of_dose(
         yield from _of_level(goal.dose_gy, None if goal.upper else prescription.fractions)
     if goal.relative and 0 < goal.dose_gy <= 0.02 * (own_gy or highest_gy) and not goal.upper:
         yield "asks for next to no dose. Is that a share of 1, where 95% is meant by 0.95?"
-    stated = goal.structure in prescription.prescribed_gy and not goal.upper
+    stated = goal.structure in prescription.prescribed_gy and not (goal.upper or goal.total)
     if own_gy and stated and goal.dose_gy and not own_gy / 4 < goal.dose_gy < 2 * own_gy:
         yield f"is far from the prescribed {own_gy:g} Gy. Is one of them per fraction?"
     if goal.metric is Metric.VOLUME_AT_DOSE and goal.volume_unit == "%" and not goal.cold:

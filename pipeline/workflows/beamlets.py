@@ -28,6 +28,8 @@ from pipeline.structures import Anatomy, Case, read_anatomy, resolve_names
 from pipeline.workflows.beams import own_doses, with_beams
 from pipeline.workflows.choosing import choose_beams
 from pipeline.workflows.inputs import Inputs
+from pipeline.workflows.priors.courses import with_priors
+from pipeline.workflows.priors.exports import usual_priors, without_priors
 from pipeline.workflows.references.load import load_references
 from pipeline.workflows.request import BeamletsRequest, PlanRequest
 
@@ -46,11 +48,14 @@ def run_beamlets(request: BeamletsRequest, progress: Progress) -> Influence:
     with progress.stage("import", "Reading the patient"):
         clear_leftovers(folder, out)
         earlier = _earlier_beamlets(out)
-        inventory = find_dicom(folder, [out], warn)
+        whole = find_dicom(folder, [out], warn)
+        inventory = without_priors(whole, usual_priors(usual_prescription(folder)), folder)
         patient = read_anatomy(folder, inventory, warn, request.structures, request.ct_series_uid)
         case = resolve_names(patient, _beams_prescription(request, patient), warn)
         for note in case.prescription.notes:
             warn(note)
+        if any(goal.total and not goal.upper for goal in case.prescription.goals):
+            case = with_priors(case, warn, whole)  # they decide which structures are targets
         try:
             settings = replace(case.prescription.engine, **request.given)
         except ValueError as error:
@@ -97,7 +102,8 @@ def beams_to_calculate(request: PlanRequest, inputs: Inputs) -> EngineSettings |
     if settings is None:
         return None  # reading the folder will say what it lacks
     scenarios = settings.scenarios or request.options.robust
-    return replace(settings, scenarios=scenarios, delivery=request.delivery)
+    moved = inputs.moved.shift if inputs.moved else None
+    return replace(settings, scenarios=scenarios, delivery=request.delivery, moved=moved)
 
 
 def _how_to_add_beams(prescription: Path) -> str:

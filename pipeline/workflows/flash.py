@@ -77,7 +77,7 @@ def flash_of(case: Case, settings: EngineSettings, warn: Warn) -> Flash | None:
     return Flash(
         replace(case, named=known | case.named),
         replace(settings, beams=aimed),
-        Case(patient, replace(case.prescription, goals=goals), known | moved),
+        Case(patient, replace(case.prescription, goals=goals), known | moved, case.priors),
         grown,
     )
 

@@ -9,6 +9,7 @@ from dicom_io import (
     BEAM_MODEL,
     BEAMLETS,
     InputError,
+    Inventory,
     Warn,
     describe_groups,
     explain_bare_names,
@@ -26,6 +27,10 @@ from pipeline.prescription import (
 )
 from pipeline.structures import Case, read_anatomy, resolve_names
 from pipeline.workflows.beams import own_doses
+from pipeline.workflows.priors.courses import prior_paths, with_priors
+from pipeline.workflows.priors.exports import without_frames, without_priors
+from pipeline.workflows.priors.moved_plan import MovedPlan, frame_of_plan, moved_plan
+from pipeline.workflows.references.let import with_let_beside
 from pipeline.workflows.references.load import load_references
 from pipeline.workflows.references.total import against_prescription
 from pipeline.workflows.request import EngineRequest, PlanRequest, Request
@@ -39,10 +44,15 @@ class Inputs:
     case: Case
     references: list[CourseDose]
     paths: list[Path]
+    whole: Inventory
+    """All the DICOM in the patient's folder, with that of earlier courses."""
+    moved: MovedPlan | None = None
+    """If the plan that was named is from an earlier scan."""
 
     def identity(self) -> dict[str, Any]:
         """For result.json."""
         patient, prescription = self.case.patient, self.case.prescription
+        priors = self.case.priors
         return {
             "frame_of_reference_uid": patient.study.frame_uid,
             "ct_series_uid": patient.ct.series_uid if patient.ct else None,
@@ -51,15 +61,13 @@ class Inputs:
                 "file": Path(prescription.source).name,
                 "published": {name: vars(p) for name, p in prescription.paper_parameters.items()},
             },
-            "references": [
-                {
-                    "label": each.label,
-                    "files": [path.name for path in each.paths],
-                    "uids": each.uids,
-                }
-                for each in self.references
-            ],
+            "references": [_files_of(each) for each in self.references],
+            **({"priors": [_files_of(e.dose) for e in priors]} if priors else {}),
         }
+
+
+def _files_of(dose: CourseDose) -> dict[str, Any]:
+    return {"label": dose.label, "files": [path.name for path in dose.paths], "uids": dose.uids}
 
 
 def read_inputs(
@@ -70,19 +78,30 @@ def read_inputs(
     clear_leftovers(folder, folder / BEAMLETS, request.out_dir)
     engine = [request.from_plan, request.beam_model] if isinstance(request, EngineRequest) else []
     explain_bare_names(folder, engine)
-    inventory = find_dicom(
-        folder, [p for p in named if p not in (*request.references, *engine)], warn
-    )
+    whole = find_dicom(folder, [p for p in named if p not in (*request.references, *engine)], warn)
+    try:
+        prescription = _prescription(request, needs_goals)
+    except InputError:  # a fault in the DICOM is told first, unless it may come from this one
+        if len(whole.structure_sets) < 2:
+            read_anatomy(folder, whole, warn, request.structures, request.ct_series_uid)
+        explain_bare_names(folder, [request.prescription])
+        raise
+    inventory = without_priors(whole, prescription.priors, folder)
+    if isinstance(request, EngineRequest):
+        inventory = without_frames(inventory, {frame_of_plan(request.from_plan)} - {""})
     patient = read_anatomy(folder, inventory, warn, request.structures, request.ct_series_uid)
     beamlets = request.beamlets if isinstance(request, PlanRequest) else None
-    explain_bare_names(folder, [request.prescription, *request.references, beamlets])
-    case = resolve_names(patient, _prescription(request, needs_goals), warn)
+    explain_bare_names(folder, [*request.references, beamlets])
+    case = resolve_names(patient, prescription, warn)
     prescription = case.prescription
     if needs_goals:
         prescription.require_goals()
     for note in prescription.notes:
         warn(note)
-    paths = [*patient.paths, *named, Path(prescription.source)]
+    case, moved = with_priors(case, warn, whole), None
+    if isinstance(request, EngineRequest):
+        moved = moved_plan(request.from_plan, request.registration, case, whole, warn)
+    paths = [*patient.paths, *named, Path(prescription.source), *prior_paths(case)]
     settings = prescription.engine
     paths += filter(None, [settings.beam_model, settings.ct_curve, prescription.protocol])
     # An earlier run's beam model may well be this run's, and then stays as it is.
@@ -96,10 +115,15 @@ def read_inputs(
         relative_gy=request.relative_gy,
         lenient=not needs_dose,
     )
+    references = [with_let_beside(each, prescription.rbe, warn) for each in references]
     for reference in references:
         _check_against_prescription(reference, case, warn)
         _check_fractions(reference, case.prescription, warn)
-    return Inputs(case, references, paths)
+        if any(set(reference.uids) & set(each.dose.uids) for each in case.priors):
+            warn(
+                f"{reference.paths[0]}: this is also a prior course, so its totals count it twice."
+            )
+    return Inputs(case, references, paths, whole, moved)
 
 
 def _check_against_prescription(reference: CourseDose, case: Case, warn: Warn) -> None:
@@ -173,11 +197,11 @@ def read_plan_inputs(
             )
         derived = goals_from_reference(model, Assessor(case, workers, warn))
         derived.require_goals()
-        case = resolve_names(case.patient, derived, warn, case.named)
+        case = replace(resolve_names(case.patient, derived, warn, case.named), priors=case.priors)
     warn_if_plan_prescribes_otherwise(case, warn)
     if request.equal_coverage:
         case.main_target("--equal-coverage")
-    return Inputs(case, references, inputs.paths)
+    return replace(inputs, case=case)
 
 
 def _prescription(request: Request, needs_goals: bool) -> Prescription:

@@ -8,6 +8,7 @@ from pathlib import Path
 from dicom_io import (
     BEAMLETS,
     InputError,
+    Inventory,
     Warn,
     count_images,
     explain_bare_names,
@@ -24,6 +25,8 @@ from pipeline.prescription import read_prescription, usual_prescription, word_go
 from pipeline.structures import Anatomy, Case, rasterize, read_anatomy, resolve_names
 from pipeline.workflows.beams import only_plan
 from pipeline.workflows.listing import list_choices, list_doses
+from pipeline.workflows.priors.courses import with_priors
+from pipeline.workflows.priors.exports import usual_priors, without_priors
 from pipeline.workflows.starter import starter_prescription, warn_if_plan_prescribes_otherwise
 
 
@@ -36,8 +39,11 @@ def describe(
     sheet: str | None = None,
 ) -> str:
     """A fault in one part is listed, and does not hide the other parts."""
-    inventory = find_dicom(folder, (), progress.warn)
+    inventory = whole = find_dicom(folder, (), progress.warn)
     explain_bare_names(folder, [structures, prescription])
+    with suppress(InputError):  # the prescription's own line reports that
+        priors = usual_priors(prescription or usual_prescription(folder), sheet)
+        inventory = without_priors(whole, priors, folder)
     lines, faults, patient = [f"Patient folder: {folder}"], [], None
     try:
         patient = read_anatomy(folder, inventory, progress.warn, structures, ct_series_uid)
@@ -47,7 +53,7 @@ def describe(
         faults.append(str(error))
     lines += list_choices(inventory, patient)
     lines += ["", *list_doses(folder, inventory, patient, progress.warn)]
-    for part in (_beamlets, partial(_prescription, sheet=sheet)):
+    for part in (_beamlets, partial(_prescription, sheet=sheet, whole=whole)):
         try:
             lines.append(part(folder, prescription, patient, progress))
         except InputError as error:
@@ -122,7 +128,12 @@ def _beams_to_calculate(
 
 
 def _prescription(
-    folder: Path, named: Path | None, patient: Anatomy | None, progress: Progress, sheet: str | None
+    folder: Path,
+    named: Path | None,
+    patient: Anatomy | None,
+    progress: Progress,
+    sheet: str | None,
+    whole: Inventory,
 ) -> str:
     path = named or usual_prescription(folder)
     if not named and not file_exists(path) and patient and patient.inventory.doses:
@@ -135,7 +146,7 @@ def _prescription(
     title = f"Prescription: {count} goals in {name}"
     if patient is None:
         return title
-    case = resolve_names(patient, prescription, progress.warn)
+    case = with_priors(resolve_names(patient, prescription, progress.warn), progress.warn, whole)
     for beam in prescription.engine.beams:
         for roi in (*beam.targets, *beam.avoid_rois):
             case.find(roi)
@@ -153,7 +164,8 @@ def _goals_as_read(case: Case) -> Iterator[str]:
     for goal in (
         each for first in prescription.goals for each in (first, first.acceptable) if each
     ):
-        structure, read = case.named[goal.subject], word_goal(goal).replace("Gy", unit)
+        structure = case.named[goal.subject]
+        read = word_goal(goal).replace("Gy", "Gy" if goal.let_um_per_kev else unit)
         typed = "  acceptable" if goal.second else str(goal)
         rank = str(ranks[goal])
         if goal.points is not None:
@@ -167,3 +179,7 @@ def _goals_as_read(case: Case) -> Iterator[str]:
             f", {dose_gy / prescription.fractions:.3g} a fraction" if prescription.fractions else ""
         )
         yield f"  {name} is prescribed {dose_gy:g} {unit}{each}."
+    for dose in (prior.dose for prior in case.priors):
+        course = f" in {dose.fractions} fractions" if dose.fractions else ""
+        highest = f"up to {dose.dose_gy.max():.4g} Gy{course}"
+        yield f"  {dose.label} is {dose.paths[0].name}, with {highest}."

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from pipeline.core import EngineSettings, HeldBack, Influence, Progress, Workers
+from pipeline.evaluation import EarlierScan
 from pipeline.export import Fit, SavedPlan
 from pipeline.prescription import beams_text
 from pipeline.workflows.beamlets import beams_to_calculate, calculated_beamlets, stored_beamlets
@@ -10,6 +11,7 @@ from pipeline.workflows.choosing import choose_beams
 from pipeline.workflows.flash import coverage_fact, flash_of, keeping_flash, plan_on_bolus
 from pipeline.workflows.fractions import with_own_fractions
 from pipeline.workflows.inputs import Inputs, read_plan_inputs, with_source_of_goals
+from pipeline.workflows.priors.adapting import start_of_moved_plan, with_plan_of_start
 from pipeline.workflows.request import PlanRequest
 from pipeline.workflows.results import (
     RunOutcome,
@@ -23,7 +25,7 @@ from pipeline.workflows.start import Earlier, read_earlier
 
 
 def run_plan(request: PlanRequest, progress: Progress) -> RunOutcome:
-    request = with_source_of_goals(request)
+    request = with_plan_of_start(with_source_of_goals(request))
     with Workers(request.threads) as workers:
         with progress.stage("import", "Reading the patient"):
             inputs = read_plan_inputs(request, plan_names(request), workers, progress.warn)
@@ -86,7 +88,9 @@ class _Run:
 
     def solved(self, beamlets: Influence, earlier: Earlier | None, progress: Progress) -> Solved:
         request, inputs = self.request, self.inputs
-        return solve_case(
+        if moved := inputs.moved:
+            earlier = start_of_moved_plan(beamlets) if request.start_from is not None else None
+        solved = solve_case(
             inputs.case,
             beamlets,
             request.options,
@@ -96,3 +100,5 @@ class _Run:
             inputs.references,
             request.equal_coverage,
         )
+        scan = EarlierScan(moved.registration) if moved else None
+        return replace(solved, findings=replace(solved.findings, earlier_scan=scan))

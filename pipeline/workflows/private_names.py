@@ -28,6 +28,8 @@ def scrubber_for(request: Request, inputs: Inputs) -> Scrubber:
     named += [start] if isinstance(start, Path) else []
     named += [header.path for header in patient.inventory.plans]
     named = [form for path in named for form in (path, path.resolve())]
+    named += [each.dose.resolve() for each in inputs.case.prescription.priors]
+    doses += [path for each in inputs.case.priors for path in each.dose.paths]
     beside = [path.absolute().parent for path in doses]
     stems = [_stem(path) for path in (*named, *beside)]
     below = [path for root in (request.patient_dir, *request.named_paths) for path in _below(root)]

@@ -6,10 +6,11 @@ from dataclasses import replace
 from dicom_io import PRODUCT, InputError, read_dose_summary, read_plan_summary
 from pipeline.core import CourseDose, Progress, Reading, Workers
 from pipeline.engines import are_photons, recompute
-from pipeline.evaluation import Assessor, evaluate_recomputed
+from pipeline.evaluation import Assessor, EarlierScan, evaluate_recomputed
 from pipeline.workflows.beams import only_plan, own_doses
 from pipeline.workflows.fractions import with_own_fractions
 from pipeline.workflows.inputs import read_inputs
+from pipeline.workflows.priors.moved_plan import earlier_verdicts
 from pipeline.workflows.request import RecomputeRequest
 from pipeline.workflows.results import (
     RECOMPUTED_NAMES,
@@ -35,7 +36,9 @@ def run_recompute(request: RecomputeRequest, progress: Progress) -> RunOutcome:
             )
         if case.patient.ct and len(case.patient.ct.slices) > 1:
             case.patient.ct_volume(warn)
+        moved = inputs.moved
         settings = replace(request.engine(case.prescription), from_plan=path)
+        settings = replace(settings, moved=moved.registration.rigid if moved else None)
         if request.algorithm and not are_photons(settings):
             raise InputError(
                 f"{path}: these are not photons, which --algorithm is for. Leave it out."
@@ -45,19 +48,22 @@ def run_recompute(request: RecomputeRequest, progress: Progress) -> RunOutcome:
             if request.references
             else own_doses(path, inputs.references, case.patient, warn)
         )
-        if not own:
+        if not own and not moved:
             warn(
                 f"{path}: its own dose is not here, so there is nothing to compare with or to fit "
                 "to."
             )
     with Workers(request.threads) as workers:
         with progress.stage("dose", "Calculating the dose") as advance:
-            found = recompute(
-                case, settings, next(iter(own), None), request.fit, Reading(workers, warn, advance)
-            )
+            fit = "none" if moved else request.fit  # a change of anatomy is no fault of the model
+            reading = Reading(workers, warn, advance)
+            found = recompute(case, settings, next(iter(own), None), fit, reading)
         with progress.stage("evaluate", "Scoring the doses"):
             how = replace(found.how, caveats=(*found.how.caveats, *_of_our_doses(own)))
             findings = evaluate_recomputed(found.dose, how, own, Assessor(case, workers, warn))
+            if moved:
+                verdicts = earlier_verdicts(moved, case, inputs.whole, workers)
+                findings = replace(findings, earlier_scan=EarlierScan(moved.registration, verdicts))
     inputs = replace(inputs, references=own, paths=[*inputs.paths, path])
     plan = read_plan_summary(path, warn)
     return write_recomputed(request, inputs, findings, plan, found.beam_model, progress)

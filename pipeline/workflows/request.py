@@ -3,13 +3,19 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from dicom_io import BEAMLETS, InputError, results_folder
-from pipeline.core import EngineSettings, Influence, Prescription, Reading
+from pipeline.core import RIGID, EngineSettings, Influence, Prescription, Reading
 from pipeline.solver import SolverOptions
 from pipeline.workflows.start import StartFrom
+
+
+def registration_from(given: str | PathLike[str] | None) -> Path | str | None:
+    """From what the user typed: a REG's path, or "rigid"."""
+    return None if given is None else RIGID if given == RIGID else Path(given)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +59,8 @@ class EngineRequest(Request):
     from_plan: Path | None = None
     beam_model: Path | None = None
     algorithm: str | None = None
+    registration: Path | str | None = None
+    """A REG, or "rigid", for a plan that was made on an earlier scan."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -63,7 +71,8 @@ class EngineRequest(Request):
 
     @property
     def named_paths(self) -> list[Path]:
-        return [*super().named_paths, *filter(None, (self.from_plan, self.beam_model))]
+        named = self.from_plan, self.beam_model, self.registration
+        return [*super().named_paths, *(path for path in named if isinstance(path, Path))]
 
     def engine(self, prescription: Prescription) -> EngineSettings:
         """The prescription's settings, under those that were asked for."""

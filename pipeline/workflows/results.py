@@ -11,14 +11,18 @@ from typing import Any
 
 from dicom_io import BEAM_MODEL, RECORD, Patient, PlanSummary, Warn, own_files
 from pipeline import report
-from pipeline.core import Influence, Progress, Stop, Workers
+from pipeline.core import Influence, Prescription, Progress, Stop, Workers
 from pipeline.evaluation import Findings
 from pipeline.export import (
     DERIVED_GOALS,
     DIGESTS,
+    DOSE,
     EDITED_WEIGHTS,
+    LET,
+    PLAN,
     PLAN_RECORD,
     SOLVER_STATE,
+    TOTAL_DOSE,
     WEIGHTS,
     SavedPlan,
     Scrubber,
@@ -51,8 +55,9 @@ from pipeline.workflows.request import EngineRequest, PlanRequest, RecomputeRequ
 from pipeline.workflows.solving import Solved
 
 REPORT_NAMES = ("report.html", "dvh.csv", "dvh.png", "figures", "tables", RECORD)
-_PLAN_NAMES = ("rtdose.dcm", "rtplan.dcm", "rtstruct.dcm", WEIGHTS, SOLVER_STATE, *REPORT_NAMES)
-RECOMPUTED_NAMES = ("rtdose.dcm", BEAM_MODEL, *REPORT_NAMES)
+_GRIDS = DOSE, TOTAL_DOSE, LET
+_PLAN_NAMES = (*_GRIDS, PLAN, "rtstruct.dcm", WEIGHTS, SOLVER_STATE, *REPORT_NAMES)
+RECOMPUTED_NAMES = (*_GRIDS, BEAM_MODEL, *REPORT_NAMES)
 _BEAM_DOSES = tuple(f"rtdose_beam{number}.dcm" for number in range(1, 361))
 _STOPPED, _RECOMPUTED = "stopped", "recomputed"
 _PLAN_COPIES = {"report.html": "plan_report.html", RECORD: PLAN_RECORD}
@@ -111,7 +116,8 @@ def write_plan_results(
         findings = without_stored_names(findings, beamlets)
     if derived:
         comment = "Goals read off the reference dose. Edit at will, and give it to --prescription."
-        texts[DERIVED_GOALS] = prescription_text(inputs.case.prescription, comment)
+        stated = inputs.case.prescription
+        texts[DERIVED_GOALS] = prescription_text(_unnamed(stated) if scrub else stated, comment)
     written = Event()
     with _replacing(request, inputs, texts, scrub, warn, written.is_set) as (folder, staying):
         # Hashing a matrix takes a second, which the writing leaves a core free for.
@@ -136,6 +142,13 @@ def write_plan_results(
             folder, request, inputs, findings, scrub, progress, staying, options, hashed
         )
         return replace(outcome, saved=solved.saved)
+
+
+def _unnamed(prescription: Prescription) -> Prescription:
+    priors = (
+        replace(each, dose=Path("/[file]"), registration=None) for each in prescription.priors
+    )
+    return replace(prescription, priors=tuple(priors))
 
 
 def _start_name(request: PlanRequest) -> str | None:

@@ -8,7 +8,15 @@ from numpy.typing import NDArray
 
 from dicom_io import Study
 from pipeline.core import CourseDose, Influence, Prescription, Progress, Start, Workers, full_dose
-from pipeline.evaluation import Assessor, Findings, ScoredPlan, dvh_of, evaluate_plan, judge
+from pipeline.evaluation import (
+    Assessor,
+    Findings,
+    ScoredPlan,
+    dvh_of,
+    evaluate_plan,
+    judge,
+    prior_breach,
+)
 from pipeline.export import Fit, SavedPlan
 from pipeline.solver import SOLVERS, Problem, SolverOptions, find_weights, pose, pose_on_rows
 from pipeline.structures import Case, VoxelRegion, rasterize
@@ -47,6 +55,10 @@ def solve_case(
     for name, region in problem.regions.items():
         _log.debug("%s: %.4g cc, in %d voxels", name, region.volume_cc, len(region.voxels[0]))
 
+    for goal in (goal for goal in case.prescription.goals if goal.total and goal.upper):
+        if breach := prior_breach(goal, case, beamlets.grid):
+            warn(f'No plan can meet "{goal}": {breach}.')
+
     solution = find_weights(problem, options, workers, progress, start)
 
     with progress.stage("evaluate", "Scoring the doses"):
@@ -71,6 +83,7 @@ def trial_plan(
 ) -> tuple[Problem, NDArray]:
     """Weights that only prepare another plan, so they get no warning, explanation or score."""
     options = SolverOptions(cycles=cycles, explain=False)
+    case = replace(case, prescription=replace(case.prescription, normalise=None))
     regions = rasterize([*case.named.values(), *filter(None, [case.body])], beamlets.grid)
     problem = pose(beamlets, case, regions, options, workers, lambda _: None)
     return problem, find_weights(problem, options, workers, progress).weights

@@ -26,7 +26,7 @@ SIGNATURES = {
     "Grid": "(origin_xyz_mm, spacing_xyz_mm, shape_zyx)",
 }
 NEWER = dict.fromkeys(["from_plan", "beam_model", "delivery", "start_from", "start"])
-NEWER |= dict.fromkeys(["callback", "weights", "algorithm", "sheet"])
+NEWER |= dict.fromkeys(["callback", "weights", "algorithm", "sheet", "registration"])
 NEWER |= {"explain": True}
 FIELDS = {
     "Result": "status goals weights dose_gy grid stop cycles conflicts warnings",

@@ -34,6 +34,7 @@ class PlanSummary:
     of_ions: bool = False
     has_beams: bool = False
     """Or brachytherapy sources. A plan can also be a mere label for a dose."""
+    frame_uid: str = ""
 
     @property
     def group_fractions(self) -> tuple[int, ...]:
@@ -103,4 +104,5 @@ def read_plan_summary(path: Path, warn: Warn) -> PlanSummary:
             of_ions=bool(attributes.items("IonBeamSequence"))
             or ("IonBeamSequence" in attributes.dataset and not beams),
             has_beams=bool(beams) or "ApplicationSetupSequence" in attributes.dataset,
+            frame_uid=attributes.code("FrameOfReferenceUID"),
         )

@@ -1,7 +1,7 @@
 """From a beam's control points to directions, and to the fluence that each one delivers."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,7 +32,10 @@ class Station:
 
 
 class Apertures:
-    def __init__(self, beam: PhotonBeam, patient_position: str) -> None:
+    def __init__(
+        self, beam: PhotonBeam, patient_position: str, rotation: NDArray | None = None
+    ) -> None:
+        """A `rotation` turns the beam about its isocentre, as if the couch could tilt and roll."""
         self.beam, self._swapped = beam, any(mlc.along_y for mlc in beam.mlcs)
         self.position = patient_position
         # From here on, the leaves move along the first of the two axes.
@@ -41,6 +44,10 @@ class Apertures:
         )
         self._strips_mm, self._leaves_mm = _strips(beam)
         self.stations = _stations(beam, patient_position)
+        if rotation is not None:
+            self.stations = [
+                replace(s, direction=s.direction.turned(rotation)) for s in self.stations
+            ]
         low_mm, high_mm = self._jaws_mm[:, :, 0].min(axis=0), self._jaws_mm[:, :, 1].max(axis=0)
         self._axes = [
             Axis(

@@ -81,7 +81,8 @@ def photon_beamlets(
             f"{case.prescription.source}: scenarios are calculated for protons only. Leave out "
             "--robust and the scenarios, and give photons a PTV."
         )
-    beams = read_beams(settings.from_plan, patient, warn)[1] if settings.from_plan else []
+    plan = settings.from_plan
+    beams = read_beams(plan, patient, warn, settings.moved)[1] if plan else []
     choices, targets = with_targets(case, [BeamChoice(0)] if beams else settings.beams)
     stated = [replace(each.beam, patient_position=each.position) for each in beams]
     named = str(settings.from_plan or case.prescription.source)

@@ -37,7 +37,7 @@ def recompute_photons(
     """On the grid of the plan's own dose, if there is one."""
     path, patient, warn = settings.from_plan, case.patient, reading.warn
     assert path is not None
-    label, beams = read_beams(path, patient, warn)
+    label, beams = read_beams(path, patient, warn, settings.moved)
     stated = [each.beam for each in beams]
     energies, mlc = {beam.energy for beam in stated}, mlc_of(stated)
     model = generic_model(energies, mlc, settings.algorithm or CONE)

@@ -1,6 +1,6 @@
 """Where each voxel lies for one direction: across the beam, in depth, and from the source."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicom_io import Grid, box_of
-from pipeline.core import Beam, BeamFrame, fast_kernel
+from pipeline.core import Beam, BeamFrame, angles_of, fast_kernel
 from pipeline.engines.medium import Medium
 from pipeline.engines.photons.kernel import (
     DEEPEST_MM,
@@ -53,6 +53,13 @@ class Direction:
         """The collimator's X and Y, and the way that the beam goes, in patient coordinates."""
         gantry = BeamFrame(self.beam, self.patient_position).axes
         return np.vstack([self.turn @ gantry[:2], -gantry[2]])
+
+    def turned(self, rotation: NDArray[np.float64]) -> "Direction":
+        """About its isocentre, by a rotation in patient coordinates."""
+        axes = self.axes * [[1], [1], [-1]] @ rotation.T
+        gantry_deg, couch_deg, turn = angles_of(axes, self.patient_position)
+        turn_deg = float(np.degrees(np.arctan2(turn[0, 1], turn[0, 0])))
+        return replace(self, gantry_deg=gantry_deg, couch_deg=couch_deg, collimator_deg=turn_deg)
 
     @cached_property
     def source_xyz_mm(self) -> NDArray[np.float64]:

@@ -38,7 +38,7 @@ def proton_beamlets(case: Case, settings: EngineSettings, reading: Reading) -> I
     beams, targets = with_targets(case, () if settings.from_plan else settings.beams)
     given_plan, boluses = None, None
     if settings.from_plan:
-        spots, given_plan, boluses = spots_of_plan(settings.from_plan, patient, model, warn)
+        spots, given_plan, boluses = spots_of_plan(settings, patient, model, warn)
     medium = build_medium(patient, calibration(settings, warn), warn, boluses or None)
     if not settings.from_plan:
         points_mm = [
@@ -51,9 +51,9 @@ def proton_beamlets(case: Case, settings: EngineSettings, reading: Reading) -> I
         except InputError as error:
             raise InputError(f"{source}: {error}") from error
     grid = grid_over(medium.bounds_xyz_mm, settings.voxel_xyz_mm)
-    matrix = spot_matrix(medium, grid, spots, model, reading)
+    matrix, let = spot_matrix(medium, grid, spots, model, reading)
     scenarios = tuple(
-        Scenario(name, spot_matrix(erring_medium, grid, erring_spots, model, reading))
+        Scenario(name, *spot_matrix(erring_medium, grid, erring_spots, model, reading))
         for name, erring_medium, erring_spots in (
             with_errors(medium, spots, settings) if settings.scenarios else ()
         )
@@ -72,6 +72,7 @@ def proton_beamlets(case: Case, settings: EngineSettings, reading: Reading) -> I
         notes=tuple(dict.fromkeys(notes)),
         given_plan=given_plan,
         scenarios=scenarios,
+        let=let,
     )
 
 

@@ -10,12 +10,15 @@ from scipy.ndimage import maximum_filter
 
 from dicom_io import Grid
 from pipeline.core import (
+    DEPTH_UNIT_MM,
+    LET_STEP_MM,
     PARTICLES_PER_WEIGHT,
     Beam,
     BeamFrame,
     Column,
     Matrix,
     Reading,
+    SpotLet,
     Spots,
     Workers,
     fast_kernel,
@@ -37,29 +40,56 @@ class _Layer:
     """A row per depth step: Gy·mm², the core's variance, the halo's share and added variance."""
     shifter_moments: tuple[float, float]
     reach_mm: float
+    let_kev_um: NDArray[np.float64]
+    """For each row of `table`."""
 
 
 def spot_matrix(
     medium: Medium, grid: Grid, spots: Spots, model: BeamModel, reading: Reading
-) -> Matrix:
-    """Gy to water per million protons."""
+) -> tuple[Matrix, SpotLet]:
+    """Gy to water per million protons, and their LET."""
     columns: list[Column] = [(np.empty(0, np.int32), np.empty(0, np.float32))] * len(
         spots.energy_mev
     )
+    let = spot_let(grid, spots, model)
     for done, (spot, column) in enumerate(
-        spot_doses(medium, grid, spots, model, reading.workers), 1
+        spot_doses(medium, grid, spots, model, reading.workers, let.depths_mm), 1
     ):
         columns[spot] = column
         reading.advance(done, len(columns))
     sparse = stack_columns(columns, grid.voxel_count)
-    return from_columns(
+    matrix = from_columns(
         sparse.indptr, sparse.indices, sparse.data, grid.voxel_count, reading.workers
+    )
+    return matrix, let
+
+
+def spot_let(grid: Grid, spots: Spots, model: BeamModel) -> SpotLet:
+    """With depths of 0, which `spot_doses` fills in."""
+    kinds = [
+        (mev, spots.beams[at]) for mev, at in zip(spots.energy_mev, spots.beam_index, strict=True)
+    ]
+    numbers = {kind: number for number, kind in enumerate(dict.fromkeys(kinds))}
+    fine = [_layer(*kind, model).let_kev_um for kind in numbers]
+    depths_mm = np.arange(0, DEPTH_STEP_MM * max(map(len, fine)) + 2 * LET_STEP_MM, LET_STEP_MM)
+    curves = [np.interp(depths_mm, DEPTH_STEP_MM * np.arange(len(each)), each) for each in fine]
+    return SpotLet(
+        np.zeros((len(spots.beams), grid.voxel_count), np.float32),
+        np.array(curves, np.float32),
+        spots.beam_index.astype(np.int64),
+        np.array([numbers[kind] for kind in kinds], np.int64),
     )
 
 
 def spot_doses(
-    medium: Medium, grid: Grid, spots: Spots, model: BeamModel, workers: Workers
+    medium: Medium,
+    grid: Grid,
+    spots: Spots,
+    model: BeamModel,
+    workers: Workers,
+    depths_mm: NDArray[np.float32] | None = None,
 ) -> Iterator[tuple[int, Column]]:
+    """Each beam's row of `depths_mm` is filled in before its first spot is given."""
     z_mm, y_mm, x_mm = np.meshgrid(*(grid.centres_mm(axis) for axis in (2, 1, 0)), indexing="ij")
     centres_mm = np.column_stack([x_mm.ravel(), y_mm.ravel(), z_mm.ravel()])
     # One voxel more, or interpolation towards 0 Gy would starve the skin.
@@ -69,6 +99,8 @@ def spot_doses(
         if len(own):
             field = _ProtonField(medium, BeamFrame(beam, spots.patient_position), model, spots, own)
             field.trace(voxels.astype(np.int32), centres_mm[voxels], workers)
+            if depths_mm is not None:
+                field.store_depths(depths_mm[index])
             _, ray_of = np.unique(spots.position_xy_mm[own], axis=0, return_inverse=True)
             order = np.argsort(ray_of.ravel(), kind="stable")
             rays = np.split(own[order], np.flatnonzero(np.diff(ray_of.ravel()[order])) + 1)
@@ -115,6 +147,9 @@ class _ProtonField:
         self._voxels = voxels[near][reached]
         self._places = np.ascontiguousarray(np.array(rows, np.float32)[:, reached])
 
+    def store_depths(self, into_mm: NDArray[np.float32]) -> None:
+        into_mm[self._voxels] = DEPTH_UNIT_MM * np.rint(self._places[4] / DEPTH_UNIT_MM)
+
     def ray_doses(self, ray: NDArray[np.intp]) -> list[tuple[int, Column]]:
         """The spots that share one position."""
         layers = [self._layers[mev] for mev in self._spots.energy_mev[ray]]
@@ -145,7 +180,8 @@ def _layer(energy_mev: float, beam: Beam, model: BeamModel) -> _Layer:
     _, core_mm2, halo, added_mm2 = table[-1]
     core_mm2 += angle * (beam.shifter_distance_mm + 100) ** 2
     reach_mm = math.sqrt(_cut_radius_mm2(core_mm2, core_mm2 + added_mm2, halo, model.cutoff))
-    return _Layer(table.astype(np.float32), (angle, mixed), min(reach_mm, _WIDEST_MM))
+    reach_mm = min(reach_mm, _WIDEST_MM)
+    return _Layer(table.astype(np.float32), (angle, mixed), reach_mm, curves.let_kev_um[first:])
 
 
 @fast_kernel

@@ -1,22 +1,32 @@
 """The spots of an RT Ion Plan, and its weights in our unit."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from dicom_io import InputError, Warn, read_ion_plan
-from pipeline.core import PARTICLES_PER_WEIGHT, POSITIONS, Beam, GivenPlan, Spots
+from pipeline.core import (
+    PARTICLES_PER_WEIGHT,
+    POSITIONS,
+    Beam,
+    EngineSettings,
+    GivenPlan,
+    Spots,
+    as_positioned,
+)
 from pipeline.engines.protons.model import BeamModel
 from pipeline.structures import Anatomy
 
 
 def spots_of_plan(
-    path: Path, patient: Anatomy, model: BeamModel, warn: Warn
+    settings: EngineSettings, patient: Anatomy, model: BeamModel, warn: Warn
 ) -> tuple[Spots, GivenPlan, frozenset[int]]:
-    """Also the ROI numbers of the boluses that it names."""
+    """Of `settings.from_plan`. Also gives the ROI numbers of the boluses that it names."""
+    path, moved = settings.from_plan, settings.moved
+    assert path is not None
     plan = read_ion_plan(path, warn)
-    patient.require_same_frame(str(path), plan.frame_uid)
+    if moved is None:
+        patient.require_same_frame(str(path), plan.frame_uid)
     position = plan.patient_position or (patient.ct.patient_position if patient.ct else "")
     if position not in POSITIONS:
         raise InputError(
@@ -54,5 +64,11 @@ def spots_of_plan(
         positions_mm,
         position,
     )
+    if moved:
+        shifted = (
+            replace(b, isocentre_xyz_mm=moved.point(b.isocentre_xyz_mm)) for b in spots.beams
+        )
+        spots = replace(spots, beams=tuple(shifted))
+        spots = as_positioned(spots, position, moved.rotation) if moved.turns else spots
     weights = np.concatenate(protons) * plan.fractions / PARTICLES_PER_WEIGHT
     return spots, GivenPlan(plan.label, weights, absolute=not plan.in_mu), plan.bolus_rois

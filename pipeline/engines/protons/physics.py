@@ -47,6 +47,9 @@ def air_stopping(energy_mev: ArrayLike) -> NDArray[np.float64]:
 _ENERGIES_MEV = np.concatenate([[0], np.geomspace(1, 400, 4000)])
 _MIDDLES_MEV = (_ENERGIES_MEV[2:] + _ENERGIES_MEV[1:-1]) / 2
 _RANGES_MM = np.cumsum([0, 0.025, *(np.diff(_ENERGIES_MEV[1:]) / water_stopping(_MIDDLES_MEV))])
+# The integral of the stopping power S over the energy, which is that of S² along the path.
+_LOSSES_MEV = np.diff(_ENERGIES_MEV)
+_S_TIMES_ENERGY = np.cumsum([0, *(_LOSSES_MEV**2 / np.diff(_RANGES_MM))])
 
 
 def range_mm(energy_mev: ArrayLike) -> NDArray[np.float64]:
@@ -63,6 +66,8 @@ class DepthCurves:
     """The share of the protons that nuclei have removed."""
     moments: NDArray[np.float64]
     """Fermi-Eyges: three rows, the variance of angle, its covariance with place, and of place."""
+    let_kev_um: NDArray[np.float64]
+    """Of the primary protons, averaged over their dose."""
 
 
 def depth_curves(mean_range_mm: float, energy_spread_percent: float) -> DepthCurves:
@@ -77,9 +82,16 @@ def depth_curves(mean_range_mm: float, energy_spread_percent: float) -> DepthCur
     left_mev = (at_faces_mev[1:] + at_faces_mev[:-1]) / 2
     loss_per_mm = _NUCLEAR_LOSS_PER_MM / (1 + _NUCLEAR_LOSS_PER_MM * mean_range_mm)
     lost = loss_per_mm * np.minimum(depth_mm, mean_range_mm)
-    deposit = (1 - lost) * -np.diff(at_faces_mev) / DEPTH_STEP_MM
-    deposit += _NUCLEAR_LOCAL_SHARE * loss_per_mm * left_mev
+
+    def straggled(values: NDArray[np.float64]) -> NDArray[np.float64]:
+        return gaussian_filter1d(values, sigma_mm / DEPTH_STEP_MM, mode="nearest", truncate=5)
+
+    primary = (1 - lost) * -np.diff(at_faces_mev) / DEPTH_STEP_MM
+    deposit = primary + _NUCLEAR_LOCAL_SHARE * loss_per_mm * left_mev
     deposit = gaussian_filter1d(deposit, sigma_mm / DEPTH_STEP_MM, mode="nearest")
+    # The mean of S² over that of S (Wilkens and Oelfke 2003). A MeV/mm is a keV/µm.
+    squares = -np.diff(np.interp(at_faces_mev, _ENERGIES_MEV, _S_TIMES_ENERGY)) / DEPTH_STEP_MM
+    let_kev_um = straggled((1 - lost) * squares) / straggled(primary)
 
     # Highland's formula, summed over the slowing proton's path.
     moving_mev = np.maximum(left_mev, 3.0)
@@ -89,4 +101,4 @@ def depth_curves(mean_range_mm: float, energy_spread_percent: float) -> DepthCur
     mixed = np.cumsum(angle) * DEPTH_STEP_MM
     place = np.cumsum(2 * mixed) * DEPTH_STEP_MM
     thickness = (1 + np.log10(np.maximum(depth_mm, 1) / _RADIATION_LENGTH_MM) / 9) ** 2
-    return DepthCurves(deposit, lost, np.array([angle, mixed, place]) * thickness)
+    return DepthCurves(deposit, lost, np.array([angle, mixed, place]) * thickness, let_kev_um)

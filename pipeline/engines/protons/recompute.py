@@ -3,10 +3,18 @@
 import numpy as np
 
 from dicom_io import InputError, read_ion_plan
-from pipeline.core import PROTON_RBE, CourseDose, DeliveryFacts, EngineSettings, Reading, Recomputed
+from pipeline.core import (
+    PROTON_RBE,
+    CourseDose,
+    DeliveryFacts,
+    EngineSettings,
+    Let,
+    Reading,
+    Recomputed,
+)
 from pipeline.engines.medium import build_medium
 from pipeline.engines.protons.calculate import LIMITS, calibration
-from pipeline.engines.protons.dose import spot_doses
+from pipeline.engines.protons.dose import spot_doses, spot_let
 from pipeline.engines.protons.from_plan import spots_of_plan
 from pipeline.engines.protons.model import read_model
 from pipeline.engines.recalculation import LABEL, Recalculation
@@ -20,15 +28,19 @@ def recompute_protons(
     path, patient, warn = settings.from_plan, case.patient, reading.warn
     assert path is not None
     model = read_model(given := settings.beam_model, warn)
-    spots, plan, boluses = spots_of_plan(path, patient, model, warn)
+    spots, plan, boluses = spots_of_plan(settings, patient, model, warn)
     medium = build_medium(patient, calibration(settings, warn), warn, boluses or None)
     grid = own_dose.grid if own_dose else grid_over(medium.bounds_xyz_mm, settings.voxel_xyz_mm)
     dose_gy, rbe = np.zeros(grid.voxel_count), _rbe(case, own_dose)
+    lets, dose_times_let = spot_let(grid, spots, model), np.zeros(grid.voxel_count)
     for done, (spot, (rows, values)) in enumerate(
-        spot_doses(medium, grid, spots, model, reading.workers), 1
+        spot_doses(medium, grid, spots, model, reading.workers, lets.depths_mm), 1
     ):
-        dose_gy[rows] += (rbe or 1) * plan.weights[spot] * values
+        own_gy = (rbe or 1) * plan.weights[spot] * values
+        dose_gy[rows] += own_gy
+        dose_times_let[rows] += own_gy * lets.of_spot(spot, rows)
         reading.advance(done, len(plan.weights))
+    let = Let.of(dose_times_let, dose_gy.reshape(grid.shape_zyx), rbe)
     if not dose_gy.any():
         raise InputError(f"{path}: no spot reaches the body. Check that it is this patient's plan.")
     facts = {
@@ -68,6 +80,7 @@ def recompute_protons(
         notes=(f"The physical dose was multiplied by an RBE of {rbe:g}.",) if rbe else (),
         fractions=stated.fractions,
         delivery=DeliveryFacts("spots", mu),
+        let=let,
     )
     return Recalculation(
         dose, Recomputed(plan.label, spots.beams[0].isocentre_xyz_mm, fitted, facts)

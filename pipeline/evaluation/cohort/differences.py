@@ -86,5 +86,9 @@ def _nominal_values(
 def _is_tested(measure: Measure, role: str) -> bool:
     if measure.kind == "statistic":
         return measure.metric in _TESTED[role]
-    # A goal on a statistic that is tested anyway would count that test twice.
+    # A goal on a statistic or a model that is tested anyway would count that test twice.
+    if measure.metric.startswith("NTCP("):
+        return measure.kind == "ntcp"
+    if measure.metric.endswith("(total)") or "LET" in measure.unit:
+        return True
     return re.split(r"[\s<>≤≥]", measure.metric)[0] not in _TESTED[role]

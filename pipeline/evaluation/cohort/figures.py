@@ -11,6 +11,7 @@ from dicom_io import RECORD
 from pipeline.core import Stop
 
 _INDICES = ("conformity", "homogeneity", "gradient")
+_NOT_DOSES = {"volume_cc": ("volume", "cc"), "LETd": ("LETd", "keV/µm")}
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class PatientOutcome:
 @dataclass(frozen=True, slots=True)
 class Measure:
     kind: str
-    """statistic, index or goal."""
+    """statistic, index, ntcp or goal."""
     structure: str
     roi: str
     metric: str
@@ -136,7 +137,7 @@ def _measures(plan: Mapping[str, Any], rois: Mapping[str, str]) -> Iterator[Meas
     for roi, statistics in plan["structures"].items():
         for name in names(roi):
             for metric, value in statistics.items():
-                label, unit = ("volume", "cc") if metric == "volume_cc" else (metric, dose_unit)
+                label, unit = _NOT_DOSES.get(metric, (metric, dose_unit))
                 yield Measure("statistic", name, roi, label, value, unit)
     for roi, target in indices["targets"].items():
         for name in names(roi):
@@ -146,14 +147,21 @@ def _measures(plan: Mapping[str, Any], rois: Mapping[str, str]) -> Iterator[Meas
         # The body's ROI has no name in the prescription to match it by.
         integral = indices["integral_gy_l"], f"{dose_unit}·L"
         yield Measure("index", "(patient)", indices["inside"], "integral dose", *integral)
-    for goal in {(goal["structure"], goal["goal"]): goal for goal in plan["goals"]}.values():
-        name, unit = goal["structure"], goal["unit"].replace("Gy", dose_unit)
+    for model, probability in plan.get("ntcp", {}).items():
+        yield Measure("ntcp", "(patient)", "", f"NTCP({model})", 100 * probability, "%")
+    goals = {
+        (g["structure"], g["goal"] + " (total)" * g.get("total", False)): g for g in plan["goals"]
+    }
+    for (name, text), goal in goals.items():
+        if goal["achieved"] is None:  # on an LET that this dose lacks
+            continue
+        unit = goal["unit"] if "LET" in goal["unit"] else goal["unit"].replace("Gy", dose_unit)
         acceptable = goal.get("acceptable", goal.get("mandatory") is False)
         gaps = [goal["margin"]] if "margin" in goal else []
         gaps += [goal["achieved"] - goal["acceptable_limit"]] if "acceptable_limit" in goal else []
         to_limit = min(map(abs, gaps), default=None)
         verdict = goal["met"], goal.get("robust", False), goal.get("nominal"), acceptable, to_limit
-        yield Measure("goal", name, rois[name], goal["goal"], goal["achieved"], unit, *verdict)
+        yield Measure("goal", name, rois[name], text, goal["achieved"], unit, *verdict)
 
 
 def _study_names(rois: Mapping[str, str], roi: str) -> list[str]:

@@ -36,6 +36,10 @@ def dose_scale(top_gy: float) -> ColourScale:
     return ColourScale(0, top_gy or 1.0, _colours("RdYlBu_r", 0, 1, 2 * _STEPS))
 
 
+def let_scale(top_kev_um: float) -> ColourScale:
+    return ColourScale(0, top_kev_um or 1.0, _colours("plasma", 0, 1, _STEPS))
+
+
 def difference_scale(limit_gy: float) -> ColourScale:
     return ColourScale(-limit_gy, limit_gy, _colours("RdBu_r", 0.02, 0.98, _STEPS))
 

@@ -103,7 +103,7 @@ def _box_mm(
 ) -> NDArray[np.float64]:
     """The targets and the lowest isodose. A body outline would often take in the couch."""
     corners = [focus_mm, *(each.shape.bounds_xyz_mm for each in targets)]
-    for plan in findings.plans:
+    for plan in findings.doses:
         dose_gy = plan.dose_gy.reshape(plan.grid.shape_zyx)
         dosed = dose_gy >= min(_LEVELS) / 100 * dose_gy.max()
         box_mm = np.empty((2, 3))

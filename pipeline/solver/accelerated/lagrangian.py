@@ -26,7 +26,7 @@ from pipeline.solver.accelerated.sets import (
 from pipeline.solver.accelerated.slack import SlackCost
 from pipeline.solver.accelerated.stage import Role, Stage, Term
 from pipeline.solver.accelerated.state import State
-from pipeline.solver.accelerated.working_set import WorkingSet
+from pipeline.solver.accelerated.working_set import TotalSlope, WorkingSet
 
 _NEARLY, _MOST_NEWTON_STEPS = 1e-4, 60
 
@@ -184,7 +184,7 @@ class Lagrangian:
             integral = float(setting.secondary.integral @ weights)
             value += self.secondary * (band + integral + cost_gy / setting.unit_gy)
             by_x += self.secondary / setting.unit_gy * cost_by_x
-        return Evaluation(self, x, value, terms, slopes, by_x)
+        return Evaluation(self, x, value, terms, slopes, by_x, self.working.total_slopes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,6 +199,7 @@ class Evaluation:
     """Of the secondary objective, by the dose in each voxel that is read."""
     _by_x: Vector
     """The part of the gradient that does not pass through the dose."""
+    _total_slopes: list[TotalSlope]
 
     def at(self, x: Vector) -> "Evaluation":
         return self.lagrangian.at(x)
@@ -250,7 +251,7 @@ class Evaluation:
                     shifted, term.level, term.penalty.dual.penalty, into[each.scenario]
                 )
         diagonal = into[0].by_weight
-        for operator, (by_voxel, _) in zip(lagrangian.rows, into, strict=True):
+        for operator, (by_voxel, _) in zip(lagrangian.rows, self._folded(into, 2), strict=True):
             by_row, own = np.zeros(len(by_voxel)), by_voxel[operator.rows]
             idle = lagrangian.idle_curvature * own.sum() / max(len(own), 1)
             by_row[operator.rows] = own + (idle or float(not diagonal.any()))
@@ -268,14 +269,26 @@ class Evaluation:
                     shifted, term.level, term.penalty.dual.penalty, into[each.scenario]
                 )
         by_weight = into[0].by_weight
-        for operator, (by_voxel, _) in zip(self.lagrangian.rows, into, strict=True):
+        for operator, (by_voxel, _) in zip(
+            self.lagrangian.rows, self._folded(into, 1), strict=True
+        ):
             by_weight += operator.gradient(by_voxel)
         return setting.controls.gradient(self.x, by_weight / setting.unit_gy)
 
+    def _folded(self, into: list[Derivative], order: int) -> list[Derivative]:
+        """One for each operator. By the chain rule, a total's part goes to that of its new dose."""
+        count = len(self.lagrangian.rows)
+        for (source, rows, slopes), (by_total, _) in zip(
+            self._total_slopes, into[count:], strict=True
+        ):
+            into[source].by_voxel[rows] += slopes**order * by_total[rows]
+        return into[:count]
+
     def _cleared(self) -> list[Derivative]:
-        """One for each scenario. They share the part by weight."""
+        """One for each dose that is read. They share the part by weight."""
         lagrangian = self.lagrangian
         by_weight = np.zeros(lagrangian.setting.problem.operator.column_count)
-        for operator, by_voxel in zip(lagrangian.rows, lagrangian.working.scratch, strict=True):
-            by_voxel[operator.rows] = 0
+        read = [*(each.rows for each in lagrangian.rows), *(e.rows for e in self._total_slopes)]
+        for rows, by_voxel in zip(read, lagrangian.working.scratch, strict=True):
+            by_voxel[rows] = 0
         return [Derivative(by_voxel, by_weight) for by_voxel in lagrangian.working.scratch]

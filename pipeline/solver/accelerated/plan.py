@@ -8,10 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.core import ANYWHERE, Goal, full_dose
-from pipeline.evaluation import CumulativeDvh, Tails, Verdict, dvh_of, judge
+from pipeline.evaluation import CumulativeDvh, Tails, Verdict, dvh_of, judge, total_dvh_of
 from pipeline.solver.accelerated.sets import Vector
 from pipeline.solver.accelerated.setting import Setting
-from pipeline.structures import Points
+from pipeline.structures import Points, TotalRegion
+
+_Key = tuple[str, int, Tails, TotalRegion | None]
+"""Of a DVH: the structure, the operator, and for a total how the prior courses are added."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +23,7 @@ class Plan:
 
     setting: Setting
     x: Vector
-    _dvhs: dict[tuple[str, int, Tails], CumulativeDvh] = field(default_factory=dict)
+    _dvhs: dict[_Key, CumulativeDvh] = field(default_factory=dict)
 
     @classmethod
     def of_weights(cls, setting: Setting, weights: Vector) -> "Plan":
@@ -34,7 +37,7 @@ class Plan:
 
     @cached_property
     def doses_gy(self) -> tuple[NDArray[np.float32], ...]:
-        """One for each scenario; to the last bit, as exported."""
+        """One for each operator; to the last bit, as exported."""
         if self.setting.background_gy is not None:
             return (self.modelled_gy[0] + self.setting.background_gy,)
         if full := self.setting.problem.full_calculation:
@@ -78,12 +81,25 @@ class Plan:
     def worst_point(self, bound: Goal) -> tuple[float, Points] | None:
         """The dose that is furthest beyond a Dmin or Dmax, and its place; None if that holds."""
         sign, dose_gy = 1 if bound.upper else -1, self.doses_gy[0]
-        signed_gy = dose_gy if bound.upper else self._negated_gy
+        if bound.on_own_dose:
+            signed_gy = dose_gy if bound.upper else self._negated_gy
+        else:
+            problem = self.setting.problem
+            total = problem.total_of(case := problem.cases(bound)[0])
+            dose_gy = total.of(dose_gy) if total else self.doses_gy[case]
+            signed_gy = np.float32(sign) * dose_gy
         points, _ = self.setting.region(bound).extremes_above(signed_gy, sign * bound.dose_gy)
         if not len(points):
             return None
         worst = points[np.argmax(points.read(signed_gy), keepdims=True)]
         return float(worst.read(dose_gy)[0]), worst
+
+    def place_xyz_mm(self, point: Points) -> tuple[float, float, float] | None:
+        """None if the rows have no places."""
+        if (grid := self.setting.problem.grid) is None:
+            return None
+        x, y, z = point.xyz_mm(grid)[0].round(1).tolist()
+        return x, y, z
 
     def passed(self, bounds: Iterable[Goal]) -> list[Goal]:
         return [each for each in bounds if self.worst_point(each)]
@@ -113,15 +129,24 @@ class Plan:
         }
         if wanted := sorted(keys - self._dvhs.keys(), key=lambda key: key[:2]):
             doses_gy = self.doses_gy
-            found = self.setting.workers.map(
-                lambda key: dvh_of(problem.region(key[0]), doses_gy[key[1]], key[2]), wanted
-            )
-            self._dvhs.update(zip(wanted, found, strict=True))
 
-    def _keys(self, goal: Goal, scenario: int) -> list[tuple[str, int, Tails]]:
+            def curve(key: _Key) -> CumulativeDvh:
+                name, source, tails, total = key
+                if total:
+                    return total_dvh_of(total, doses_gy[source], tails)
+                return dvh_of(problem.region(name), doses_gy[source], tails)
+
+            self._dvhs.update(zip(wanted, self.setting.workers.map(curve, wanted), strict=True))
+
+    def _keys(self, goal: Goal, scenario: int) -> list[_Key]:
         """Of the DVHs that `judge` takes."""
-        own = goal.structure, scenario, self.setting.tails(goal)
-        return [own, (goal.subject, scenario, Tails.BOTH)] if goal.formula else [own]
+        problem = self.setting.problem
+        source, total = (
+            problem.source_of(scenario),
+            problem.total_region(goal) if goal.total else None,
+        )
+        others = ((name, source, Tails.BOTH, None) for name in goal.reads[1:])
+        return [(goal.structure, source, self.setting.tails(goal), total), *others]
 
     @cached_property
     def _negated_gy(self) -> NDArray[np.float32]:

@@ -34,7 +34,10 @@ class Secondary:
                 _raise_round(core, prescribed, problem.grid, self._high)
             self._high[core] = np.maximum(self._high[core], prescribed)
             whole = voxels[shares >= 0.99]
-            self._low[whole] = np.maximum(self._low[whole], prescribed)
+            wished = problem.wished_gy(name, whole) / unit_gy
+            self._low[whole] = np.maximum(self._low[whole], wished)
+            if name in problem.prescription.lacking_gy:  # it is the total that should be even
+                self._high[whole] = self._low[whole]
             self._weight[core] = constants.EVEN
 
         share = np.float32(problem.voxel_cc / unit_cc)

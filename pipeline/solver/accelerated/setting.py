@@ -18,6 +18,7 @@ from pipeline.solver.accelerated.sets import (
     HomogeneitySet,
     IsodoseSet,
     MeanSet,
+    NtcpSet,
     Vector,
     exempt_volume_cc,
 )
@@ -102,7 +103,10 @@ class Setting:
 
     def tails(self, goal: Goal) -> Tails:
         """The ends of a DVH that this goal needs, or any stated goal of its structure."""
-        stated = (g for g in self.problem.prescription.levels if g.structure == goal.structure)
+        levels = self.problem.prescription.levels
+        stated = (
+            g for g in levels if (g.structure, g.dose_kind) == (goal.structure, goal.dose_kind)
+        )
         return tails_for([goal, *stated], self.region(goal))
 
     def limit(self, goal: Goal) -> float:
@@ -117,8 +121,9 @@ class Setting:
         """Each beamlet adds a like dose to the targets, and together they give what is asked."""
         operator = self.problem.operator
         wished = np.zeros(operator.row_count, np.float32)
-        for name, dose_gy in self.problem.targets_gy.items():
+        for name in self.problem.targets_gy:
             voxels = self.problem.regions[name].voxels[0]
+            dose_gy = self.problem.wished_gy(name, voxels)
             wished[voxels] = np.maximum(wished[voxels], dose_gy / self.unit_gy)
         rows = operator.on_rows(np.flatnonzero(wished).astype(np.int32), self.workers)
         x, squares = rows.gradient(wished).astype(float), rows.diagonal((wished > 0).astype(float))
@@ -130,15 +135,20 @@ class Setting:
         return self.box.clip(x)
 
     def transposed(self, scenario: int, by_voxel: NDArray[np.float32]) -> Vector:
-        """Aᵀ `by_voxel`, exactly."""
+        """Aᵀ `by_voxel`, exactly. For a total, A is that of the new course."""
         rows = np.flatnonzero(by_voxel).astype(np.int32)
-        on_rows = self.problem.operators[scenario].on_rows(rows, self.workers)
+        on_rows = self.problem.operators[self.problem.source_of(scenario)].on_rows(
+            rows, self.workers
+        )
         return on_rows.gradient(by_voxel).astype(np.float64)
 
     def _set(self, goal: Goal, scenario: int) -> DoseSet:
         region = self.region(goal)
         if goal.curved:
             transposed = partial(self.transposed, scenario)
+            if goal.ntcp:
+                regions = tuple(map(self.problem.region, goal.reads))
+                return NtcpSet(goal, scenario, region, self.unit_gy, transposed, regions=regions)
             if goal.formula in (Formula.PADDICK, Formula.GRADIENT):
                 target = self.problem.region(goal.subject)
                 assert isinstance(target, ContourRegion) and isinstance(region, ContourRegion)

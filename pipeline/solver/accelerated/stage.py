@@ -26,6 +26,8 @@ _INCIDENTAL = (
     "points",
     "steps",
 )
+# These count only where they are set, so that a state that was stored without them keeps its use.
+_NEWER = "total", "let_um_per_kev", "ntcp", "terms"
 
 
 class Role(Enum):
@@ -132,6 +134,7 @@ def _name(goal: Goal, is_bound: bool, is_hull: bool) -> str:
     """A digest, since a stored state should not spell out what the user typed."""
     limit = "volume" if goal.on_volume else "dose_gy"
     kind = {name: each for name, each in vars(goal).items() if name not in (limit, *_INCIDENTAL)}
+    kind = {name: each for name, each in kind.items() if each or name not in _NEWER}
     numbers = {name: float(each) for name, each in kind.items() if isinstance(each, int | float)}
     described = kind | numbers, is_bound, is_hull
     return hashlib.sha256(ascii(described).encode()).hexdigest()[:16]

@@ -72,7 +72,8 @@ def _holds(plan: Plan, bounds: Sequence[Goal]) -> Iterator[Goal]:
     ]
     figures += [bound for bound in bounds if bound.structure == ANYWHERE]
     plan.score(figures)
-    holding = {(b.structure, b.metric): b.dose_gy for b in bounds if not plan.worst_point(b)}
+    plain = (bound for bound in bounds if bound.on_own_dose)
+    holding = {(b.structure, b.metric): b.dose_gy for b in plain if not plan.worst_point(b)}
     for figure in figures:
         sign, now_gy = 1 if figure.upper else -1, plan.verdict(figure).achieved
         room_gy = constants.ROOM * plan.setting.unit_gy / (3 if figure.metric is Metric.MEAN else 1)

@@ -69,7 +69,7 @@ def calibrated(stage: Stage, state: State, now: Evaluation) -> State:
             reached = shifted.reached
             if dual.exempt_cc and isinstance(each, DoseVolumeSet):
                 reached = each.reached_as_stated(shifted)
-            if each.is_sampled and math.isfinite(reached):
+            if each.is_sampled and math.isfinite(reached) and value.term.role is not Role.BOUND:
                 spare = plan.verdict(goal, each.scenario).spare_gy / plan.setting.unit_gy
                 exact = value.penalty.limit - spare
                 if each.points is None or exact > value.penalty.lowest - constants.WINDOW / 4:
@@ -123,11 +123,11 @@ def _with_bounds_following(stage: Stage, state: State) -> State:
         if term.role is Role.WISHED
     }
     bounds = bounds_of(setting.problem, reached_gy, stage.goals)
-    moved = {(each.structure, each.upper): each for each in bounds}
+    moved = {each.side: each for each in bounds}
     # Then only a cold spot can raise the levels, and a hot spot is too high a price for filling it.
     only_upper = all(goal.upper for goal in reached_gy)
     for term in (term for term in stage.terms if term.role is Role.BOUND):
-        bound = moved.get((term.goal.structure, term.goal.upper), term.goal)
+        bound = moved.get(term.goal.side, term.goal)
         slack = setting.limit(bound) - setting.limit(term.goal)
         slack = min(slack, 0.0) if only_upper else slack
         duals[term.key] = replace(duals[term.key], slack=slack)

@@ -88,6 +88,7 @@ def _located(shared: PlanRequest, folder: Path) -> PlanRequest:
         from_plan=own(shared.from_plan),
         beamlets=own(shared.beamlets),
         structures=own(shared.structures),
+        registration=own(reg) if isinstance(reg := shared.registration, Path) else reg,
         start_from=own(shared.start_from),
         references=tuple(map(own, shared.references)),
     )
@@ -102,6 +103,8 @@ def _fingerprint(request: PlanRequest, out: Path) -> str:
         texts.append(path.read_bytes())  # a goal can change within one tick of a coarse clock
         read = read_prescription(path, request.sheet)
         texts += [read.protocol.read_bytes()] if read.protocol else []
+        named = (path for prior in read.priors for path in (prior.dose, prior.registration))
+        roots += [path for path in named if isinstance(path, Path)]
         roots += [each for each in (read.engine.beam_model, read.engine.ct_curve) if each]
     start = request.start_from
     if isinstance(start, Path) and start.resolve() != request.out_dir:  # or no run would stay valid

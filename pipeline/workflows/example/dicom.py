@@ -21,6 +21,7 @@ from pipeline.structures import Case
 from pipeline.workflows.example.anatomy import build_head
 from pipeline.workflows.example.contours import outline
 from pipeline.workflows.example.hounsfield import scan
+from pipeline.workflows.example.rescan import rescanned
 
 _DATE, _TIME = "20000101", "120000"
 _LEAST_SQUARES = "", "Least squares", "Synthetic; plain weighted least-squares optimiser"
@@ -46,23 +47,31 @@ _STUDY = Study(
 )
 
 
-def write_anatomy(folder: Path) -> None:
-    head = build_head()
+def write_anatomy(folder: Path, rescan: bool = False) -> None:
+    """A `rescan` is the same head in another study and frame of reference."""
+    head, study, kind = build_head(), _STUDY, "later " * rescan
+    volume, rois = scan(head), tuple(outline(head))
+    if rescan:
+        volume, rois = rescanned(volume, rois)
+        later = {"StudyInstanceUID": _uid("later study"), "StudyID": "2"}
+        study = Study(_uid("later frame"), _STUDY.attributes | later)
     (folder / "ct").mkdir()
     ct = write_ct(
         folder / "ct",
-        volume=scan(head),
-        study=_STUDY,
-        series_uid=_uid("ct"),
+        volume=volume,
+        study=study,
+        series_uid=_uid(f"{kind}ct"),
         description="Synthetic head",
     )
     for image in ct.slices:
         _amend(image.path)
     path = folder / "rtstruct.dcm"
     write_structure_set(
-        path, uid=_uid("structures"), study=_STUDY, ct=ct, rois=outline(head), label="Synthetic"
+        path, uid=_uid(f"{kind}structures"), study=study, ct=ct, rois=rois, label="Synthetic"
     )
-    _amend(path, SeriesInstanceUID=_uid("structure series"), SeriesDescription="Synthetic head")
+    _amend(
+        path, SeriesInstanceUID=_uid(f"{kind}structure series"), SeriesDescription="Synthetic head"
+    )
 
 
 def write_reference(

@@ -23,6 +23,13 @@ def write_example(folder: Path, progress: Progress, photons: bool = False) -> No
         (_write_export if photons else _write)(new, progress, workers)
 
 
+def write_rescan(folder: Path, progress: Progress) -> None:
+    """A later scan of the example's head, with its contours, into a new or empty folder."""
+    _require_empty(folder)
+    with staged(folder) as new, progress.stage("anatomy", "Drawing the head"):
+        write_anatomy(new, rescan=True)
+
+
 def _require_empty(folder: Path) -> None:
     try:
         taken = folder.exists() and (not folder.is_dir() or any(folder.iterdir()))

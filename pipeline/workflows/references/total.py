@@ -28,17 +28,19 @@ from pipeline.workflows.references.summing import resampled, summed
 _AGREEMENT = 0.03
 # Over the prescribed dose. Radiosurgery prescribes to as little as 40% of the peak.
 _LEAST_PEAK, _MOST_PEAK = 0.6, 2.8
+TOO_LOW = "so the total is too low."
+"""How a note ends if a part of the course is known to be missing."""
 
 
 def total(
     course: Course,
     plan: PlanSummary | None,
-    patient: Anatomy,
+    patient: Anatomy | None,
     fractions: int | None,
     relative_gy: float | None,
     warn: Warn,
 ) -> CourseDose:
-    """The reference, as yet without a label."""
+    """The reference, as yet without a label. With no `patient`, stored DVHs are not read."""
     notes, doses = [], []
     heads = [part[0] for part in course.parts]
     for head, part in zip(heads, course.parts, strict=True):
@@ -70,7 +72,7 @@ def total(
     groups = list(plan.groups.values()) if plan else []
     for file in (*course.dvh_files, *(course.parts[0] if len(doses) == 1 else ())):
         of_one_group = is_partial(file) and len(groups) > 1 and file not in course.parts[0]
-        if file.has_dvhs and not is_of_beams(file) and not of_one_group:
+        if patient and file.has_dvhs and not is_of_beams(file) and not of_one_group:
             stored |= stored_figures(file.path, patient, _times(file, plan, fractions) or 1, warn)
     files = [file for part in course.parts for file in part] + course.dvh_files
     counts = _group_fractions(heads, plan)
@@ -215,11 +217,10 @@ def _gaps(heads: Sequence[DoseSummary], plan: PlanSummary | None) -> list[str]:
     for number, group in plan.groups.items():
         own = [h for h in heads if len(plan.groups) == 1 or h.fraction_group in (number, None)]
         if not own:
-            gaps.append(f"The dose of fraction group {number} is missing, so the total is too low.")
+            gaps.append(f"The dose of fraction group {number} is missing, {TOO_LOW}")
         elif all(map(is_of_beams, own)):
             gaps += [
-                f"The dose of beam {beam}{f' ({name})' if name else ''} is missing, "
-                "so the total is too low."
+                f"The dose of beam {beam}{f' ({name})' if name else ''} is missing, {TOO_LOW}"
                 for beam, name in group.beams.items()
                 if not any(beam in head.beams for head in own)
             ]

@@ -11,6 +11,7 @@ from scipy.ndimage import minimum_filter
 from dicom_io import (
     InputError,
     PhotonBeam,
+    Rigid,
     Warn,
     describe_groups,
     read_photon_plan,
@@ -46,10 +47,13 @@ _WORDS = {
 }
 
 
-def read_beams(path: Path, patient: Anatomy, warn: Warn) -> tuple[str, list[Apertures]]:
-    """The plan's label, and its beams as this patient lies for them."""
+def read_beams(
+    path: Path, patient: Anatomy, warn: Warn, moved: Rigid | None = None
+) -> tuple[str, list[Apertures]]:
+    """The plan's label, and its beams as this patient lies for them, `moved` from another scan."""
     plan = read_photon_plan(path, warn)
-    patient.require_same_frame(str(path), plan.frame_uid)
+    if moved is None:
+        patient.require_same_frame(str(path), plan.frame_uid)
     if len(counts := read_plan_summary(path, lambda _: None).group_fractions) > 1:
         warn(
             f"{path}: it has {describe_groups(counts)}. Its dose is that of them all, and its MU a "
@@ -69,7 +73,9 @@ def read_beams(path: Path, patient: Anatomy, warn: Warn) -> tuple[str, list[Aper
                 f"{path}: its source is {beam.source_mm:g} mm from the isocentre, so this is no "
                 "usual linac. The model knows nothing of its head, or of a magnetic field."
             )
-        beams.append(Apertures(beam, position))
+        if moved:
+            beam = replace(beam, isocentre_xyz_mm=moved.point(beam.isocentre_xyz_mm))
+        beams.append(Apertures(beam, position, moved.rotation if moved and moved.turns else None))
     return plan.label, beams
 
 

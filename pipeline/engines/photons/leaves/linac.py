@@ -70,8 +70,10 @@ class Linac(ABC):
 
     def adopted(self, x: Values, unit_mu: float) -> Values:
         """A plan that kept within the usual MU does so still."""
-        own = np.append(x[:-1], x[-1] * (unit_mu / self._most_mu))
-        return np.clip(own, *self.bounds(eased=x[-1] > 1))
+        return np.clip(self.scaled(x, unit_mu / self._most_mu), *self.bounds(eased=x[-1] > 1))
+
+    def scaled(self, x: Values, factor: float) -> Values:
+        return np.append(x[:-1], x[-1] * factor)
 
     def with_cost(self, more: Callable[[Values], tuple[float, Values]]) -> "Linac":
         other = copy(self)

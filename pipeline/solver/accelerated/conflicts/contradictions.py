@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 
 from pipeline.core import Goal, Metric
+from pipeline.evaluation import prior_breach
 from pipeline.solver.problem import Problem
 from pipeline.structures import ContourRegion, DoseRegion
 
@@ -17,22 +18,25 @@ _SAMPLING = 0.02
 
 def contradictions(problem: Problem) -> Iterator[tuple[tuple[Goal, ...], str]]:
     """Each group, with its proof."""
-    lowers, uppers = [], []
+    lowers, uppers = list[Goal](), list[Goal]()
     for goal in problem.prescription.levels:
-        if goal.upper:
-            uppers.append(goal)
-        elif proof := contradiction([goal], problem):
+        if proof := contradiction([goal], problem):
             yield (goal,), proof
         else:
-            lowers.append(goal)
+            (uppers if goal.upper else lowers).append(goal)
     for pair in product(lowers, uppers):
         if proof := contradiction(pair, problem):
             yield pair, proof
 
 
 def contradiction(goals: Sequence[Goal], problem: Problem) -> str:
-    """Why no dose meets this lower goal, or this lower and this upper one; else nothing."""
+    """Why no dose meets this goal, or this lower and this upper one; else nothing."""
     lower, *uppers = sorted(goals, key=lambda goal: goal.upper)
+    if lower.total and lower.upper and not uppers:
+        assert problem.case is not None and problem.grid is not None
+        return prior_breach(lower, problem.case, problem.grid)
+    if not all(goal.on_own_dose for goal in goals):
+        return ""
     if lower.upper or lower.dose_gy <= 0 or len(uppers) > 1 or any(g.curved for g in goals):
         return ""
     hot = problem.regions[lower.structure]

@@ -29,12 +29,12 @@ def ranked_opponents(goal: Goal, stall: StageEnd) -> dict[Goal, float]:
     levels = stall.plan.setting.problem.prescription.levels
     others = [each for each in levels if each != goal and each.rank <= goal.rank]
     # A goal that was missed earlier stands in the stage at an eased limit, with its bound.
-    by_text = {(each.structure, each.text): each for each in others}
-    by_side = {(each.structure, each.upper): each for each in stall.plan.missed(others)}
+    by_text = {(each.side, each.text): each for each in others}
+    by_side = {each.side: each for each in stall.plan.missed(others)}
     shares: dict[Goal, float] = {}
     for each, share in opponents(stall, goal).items():
-        stated = by_text.get((each.structure, each.text))
-        if stated := stated or by_side.get((each.structure, each.upper)):
+        stated = by_text.get((each.side, each.text))
+        if stated := stated or by_side.get(each.side):
             shares[stated] = shares.get(stated, 0.0) + share
     return shares | {each: 0.0 for each in others if each not in shares}
 

@@ -17,22 +17,19 @@ def _result(bound: Goal, plan: Plan, outcome: Outcome) -> BoundResult:
         return BoundResult(bound)
     (reached_gy, point), problem = worst, plan.setting.problem
     # A bound that follows its goal has moved since the stage began.
-    now = {(each.structure, each.upper): each for each in outcome.bounds}
-    then = {each: now.get((each.structure, each.upper)) for each in outcome.last.stage.bounds}
+    now = {each.side: each for each in outcome.bounds}
+    then = {each: now.get(each.side) for each in outcome.last.stage.bounds}
     own = next((each for each, moved in then.items() if moved == bound), bound)
     shares = {
         then.get(each) or each: share
         for each, share in opponents(outcome.last, own).items()
         if share > 0 and (then.get(each) or each in problem.prescription.levels)
-        if (each.structure, each.upper) != (bound.structure, bound.upper)  # that is its own goal
+        if each.side != bound.side  # that is its own goal
     }
     # A goal is the user's to change, so it is named before a bound that pulls only somewhat harder.
     least = constants.MINOR * max(shares.values(), default=0)
     goals = (
         g for g, share in shares.items() if g in problem.prescription.levels and share >= least
     )
-    at_xyz_mm = None
-    if problem.grid is not None:
-        x, y, z = point.xyz_mm(problem.grid)[0].round(1).tolist()
-        at_xyz_mm = x, y, z
+    at_xyz_mm = plan.place_xyz_mm(point)
     return BoundResult(bound, reached_gy, at_xyz_mm, next(goals, next(iter(shares), None)))

@@ -47,12 +47,12 @@ def proved_bounds(
         return bool(contradiction([changed.get(goal, goal) for goal in goals], problem))
 
     proofs: list[Refutes] = [contradicts]
-    # A curved mean is left out, which only relaxes.
-    plain = [goal for goal in goals if not goal.curved]
+    # A goal that is not linear in A x is left out, which only relaxes.
+    plain = [goal for goal in goals if goal.on_own_dose and not goal.curved]
     # The hulls of dose-volume sets seldom prove more than a contradiction does, and cost more.
     is_convex = not any(relaxed(goal, plan.setting.region(goal))[0] for goal in plain)
     # A certificate speaks of A x, so it says nothing of a dose that is calculated otherwise.
-    if not problem.full_calculation and (is_convex or not contradicts({})):
+    if plain and not problem.full_calculation and (is_convex or not contradicts({})):
         proofs += [each.refutes for each in _certificates(plain, ends, trials, share)]
     proofs = [each for each in proofs if each({})]
     bounds = {}
@@ -142,8 +142,8 @@ def _furthest(goal: Goal, proofs: Sequence[Refutes], plan: Plan) -> float | None
     def is_refuted(limit: float) -> bool:
         return any(each({goal: goal.with_limit(limit)}) for each in proofs)
 
-    if not goal.at_most:
-        easy = 0.0
+    if not goal.at_most or goal.ntcp:
+        easy = 100.0 * bool(goal.ntcp)
     elif goal.on_volume:
         whole = 100.0 if goal.volume_unit == "%" else plan.setting.region(goal).volume_cc
         easy = replace(goal, volume=whole).limit

@@ -187,8 +187,8 @@ def _balanced(
 
 def _floors(plan: Plan, missed: Sequence[Goal]) -> list[Goal]:
     """Each goal, less what it concedes; and its bounds, as far as the plan keeps them."""
-    sides = {(goal.structure, goal.upper) for goal in missed}
-    own = [each for each in _bounds(plan, missed) if (each.structure, each.upper) in sides]
+    sides = {goal.side for goal in missed}
+    own = [each for each in _bounds(plan, missed) if each.side in sides]
     room = constants.CONCESSION
     worst = (replace(each, dose_gy=plan.verdict(each).reached_gy) for each in plan.passed(own))
     kept = [*(each for each in own if not plan.worst_point(each)), *worst]

@@ -65,6 +65,8 @@ class _Search:
         self, goals: Sequence[Goal], held: Sequence[Goal], setting: Setting, monitor: Monitor
     ) -> None:
         self._goals, self._held, self._setting, self._monitor = goals, held, setting, monitor
+        # Points never pay for a cold spot in a target. Hot spots are left to the ceiling for now.
+        self._cold = [bound for bound in bounds_of(setting.problem) if not bound.upper]
         self._last_cycle = monitor.cycles + _SEARCH_CYCLES
 
     @property
@@ -125,6 +127,7 @@ class _Search:
             start.end.stage.box,
             self._held,
             [self._goals],
+            self._cold,
             secondary=constants.LOWER / constants.FACTOR**2,
             costs={goal: cost / highest for goal, cost in costs.items()},
             enough_cap=enough_cap,

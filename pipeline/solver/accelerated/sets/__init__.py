@@ -13,6 +13,7 @@ from pipeline.solver.accelerated.sets.base import (
 from pipeline.solver.accelerated.sets.hull import HullSet
 from pipeline.solver.accelerated.sets.indices import HomogeneitySet, IsodoseSet
 from pipeline.solver.accelerated.sets.means import CurvedMeanSet, MeanSet
+from pipeline.solver.accelerated.sets.ntcp import NtcpSet
 from pipeline.solver.accelerated.sets.points import (
     DoseVolumeSet,
     EveryPointSet,

@@ -78,6 +78,7 @@ class DoseSet(ABC):
 
     goal: Goal
     scenario: int
+    """The dose that it reads, as `Problem.cases` numbers them."""
     points: Points | None = field(default=None, kw_only=True)
     """Where it reads the dose; None if it needs only the weights."""
     exponent: ClassVar[float] = 1.0

@@ -5,6 +5,7 @@ Each is one smooth function of the dose, in the dose that `Index.as_dose_gy` giv
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -13,7 +14,7 @@ from scipy.special import expit
 from pipeline.core import Formula
 from pipeline.solver.accelerated import constants
 from pipeline.solver.accelerated.sets.base import Derivative, Doses, Parameters, Shifted, Vector
-from pipeline.solver.accelerated.sets.means import CurvedMeanSet, OneValueSet
+from pipeline.solver.accelerated.sets.means import CurvedMeanSet, OneValueSet, smoothed_quantile
 from pipeline.structures import ContourRegion, join
 
 # An isodose is blurred over this share of its dose at the first cap, and never over less than the
@@ -31,14 +32,7 @@ class HomogeneitySet(CurvedMeanSet):
         index = self.goal.index
         assert index is not None
         order, tail = np.argsort(doses_gy), 0.01 if index.stated else 0.02
-
-        def quantile(share: float, reach: float) -> tuple[float, Vector]:
-            """As the mean of the points near it, so that no one point decides."""
-            first, last = (int((share + side * reach) * len(order)) for side in (-1, 1))
-            slopes = np.zeros(len(order))
-            slopes[order[first : last + 1]] = 1 / (last + 1 - first)
-            return float(slopes @ doses_gy), slopes
-
+        quantile = partial(smoothed_quantile, doses_gy, order)
         (hot_gy, by_hot), (cold_gy, by_cold) = (
             quantile(each, constants.SMOOTHING * tail) for each in (1 - tail, tail)
         )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pipeline.evaluation import general_mean_gy
 from pipeline.solver.accelerated import constants
@@ -22,6 +23,19 @@ from pipeline.solver.projection import is_convex_mean
 from pipeline.structures import DoseRegion
 
 _VOLUME = constants.MEAN_VOLUME
+
+
+def smoothed_quantile(
+    doses_gy: Vector, order: NDArray[np.intp], share: float, reach: float
+) -> tuple[float, Vector]:
+    """The mean of the points within `reach` of that share, so that no one point decides.
+
+    `order` sorts the doses. Also gives the derivative by each.
+    """
+    first, last = (int((share + side * reach) * len(order)) for side in (-1, 1))
+    near, slopes = order[max(min(first, len(order) - 1), 0) : last + 1], np.zeros(len(order))
+    slopes[near] = 1 / max(len(near), 1)
+    return float(slopes @ doses_gy), slopes
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +85,12 @@ class CurvedMeanSet(OneValueSet):
 
     @property
     def is_convex(self) -> bool:
-        return not self.goal.formula and is_convex_mean(self.goal)
+        return is_convex_mean(self.goal)
+
+    @property
+    def power(self) -> float:
+        """Of the dose, within f. The further it is from 1, the more f bends."""
+        return self.goal.exponent
 
     def function(self, doses_gy: Vector) -> tuple[float, Vector]:
         """f in Gy, and its derivative by the dose at each point. A subgradient will do."""
@@ -101,6 +120,6 @@ class CurvedMeanSet(OneValueSet):
         (doses, slopes), by_voxel = shifted.extra, np.zeros_like(into.by_voxel)
         self.points.spread(slopes, by_voxel)
         into.by_weight[:] += rho * _VOLUME * self.transposed(by_voxel) ** 2
-        bend = rho * self.sums(shifted, level).total * abs(self.goal.exponent - 1)
+        bend = rho * self.sums(shifted, level).total * abs(self.power - 1)
         bends = bend * np.abs(slopes) / np.maximum(doses, constants.SMALL_DOSE)
         self.points.spread(bends.astype(np.float32), into.by_voxel)

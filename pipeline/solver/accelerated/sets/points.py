@@ -72,10 +72,11 @@ class ConvexPointSet(PointSet):
         if len(multiplier.points):
             at = np.searchsorted(multiplier.points, self.names).clip(0, len(multiplier.points) - 1)
             scaled = np.where(multiplier.points[at] == self.names, multiplier.scaled[at], scaled)
-        return Multiplier(scaled, self.names)
+        return Multiplier(scaled, self.names, multiplier.offset)
 
     def stepped(self, shifted: Shifted, level: float) -> Multiplier:
-        return Multiplier(self.residuals(shifted, level), self.names)
+        offset = shifted.parameters.multiplier.offset
+        return Multiplier(self.residuals(shifted, level), self.names, offset)
 
     @property
     def is_convex(self) -> bool:
@@ -83,7 +84,8 @@ class ConvexPointSet(PointSet):
 
     @property
     def is_sampled(self) -> bool:
-        return False
+        """The report reads a prior dose on its own grid, and not only at our voxels' centres."""
+        return self.goal.total
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +98,7 @@ class EveryPointSet(ConvexPointSet):
 
     def measure(self, weights: Vector, dose: Doses, parameters: Parameters) -> Shifted:
         signed = self.read(dose)
+        signed += np.float32(parameters.multiplier.offset)
         reached = float(signed.max(initial=-np.inf))
         return Shifted(signed + parameters.multiplier.scaled, reached, parameters, (signed,))
 

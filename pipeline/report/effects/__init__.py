@@ -1,0 +1,1 @@
+"""What a plan means for the patient: the total with prior courses, NTCP and LET."""

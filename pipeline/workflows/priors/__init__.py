@@ -1,0 +1,1 @@
+"""Earlier courses and earlier scans: finding them, and laying them on this patient."""
