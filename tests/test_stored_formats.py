@@ -16,7 +16,7 @@ from pipeline.engines.photons.model_file import model_text, read_photon_model
 from pipeline.engines.protons.model import read_model
 from pipeline.engines.tables import read_ct_curve
 from pipeline.export import read_solver_state
-from pipeline.prescription import read_prescription
+from pipeline.prescription import prescription_text, read_prescription
 from tests import phantom
 from tests.beamlets.test_readers import dense, load
 
@@ -172,3 +172,26 @@ def test_a_prescription_with_points_and_automatic_beams():
     assert (beam.automatic, beam.count, beam.flash_mm) == ({"arc", "couch", "collimator"}, 4, 20)
     assert (beam.avoid_rois, beam.avoid_deg) == (("Lens_L",), ((300, 60),))
     assert (prescription.engine.algorithm, prescription.engine.max_mu) == ("cone", 900)
+
+
+def test_a_prescription_with_prior_courses_and_outcome_models(tmp_path):
+    stored = read_prescription(STORED / "prescription_priors.toml")
+    (tmp_path / "again.toml").write_text(prescription_text(stored, ""), encoding="utf-8")
+    for read in (stored, read_prescription(tmp_path / "again.toml")):
+        (_, cord, stem, bleeding), (first, second) = read.goals, read.priors
+        assert (cord.total, cord.limit, stem.let_um_per_kev, stem.limit) == (True, 60, 0.04, 62)
+        assert (bleeding.limit, bleeding.priority, len(read.models)) == (pytest.approx(5), 2, 2)
+        # 5% is 1.645 standard deviations under the TD50.
+        assert bleeding.dose_gy == pytest.approx(76.9 * (1 - 1.645 * 0.13), abs=0.01)
+        assert (first.dose, first.registration) == (STORED / "course1/RD.dcm", STORED / "REG.dcm")
+        assert (first.fractions, first.recovery) == (25, {"SpinalCord": 0.25})
+        assert (second.registration, read.normalise.dose_gy) == ("rigid", 60)
+
+
+def test_let_in_a_beamlet_folder():
+    """Voxel n lies n/16 mm deep, and a curve has a value every 4/16 mm."""
+    influence, voxels = load(STORED / "matrix_let"), np.array([1, 5, 9])
+    assert influence.let.of_spot(0, voxels).tolist() == [1.25, 2.5, 4]
+    assert influence.let.of_spot(1, voxels).tolist() == [0.625, 1.5, 3]
+    assert influence.scenarios[0].let.of_spot(0, voxels).tolist() == [1, 1, 1]
+    assert load(STORED / "matrix").let is None

@@ -34,6 +34,7 @@ from pipeline.evaluation.priors import (
     WithPriors,
     prior_verdict,
     summed_doses,
+    summed_dvhs,
     uncovered_shares,
 )
 from pipeline.evaluation.score import ScoredPlan
@@ -142,9 +143,12 @@ def _with_priors(plan: ScoredPlan, assessor: Assessor) -> WithPriors | None:
         return None
     totals = tuple(each for each in plan.verdicts if each.goal.total)
     alone = tuple(assessor.workers.map(lambda v: prior_verdict(v.goal, case, plan.grid), totals))
+    solid = [each for each in case.structures if each.name in plan.dvhs]
+    pairs = list(assessor.workers.map(lambda each: summed_dvhs(each, plan, case), solid))
+    dvhs = ({s.name: pair[at] for s, pair in zip(solid, pairs, strict=True)} for at in (0, 1))
     prior, total = (
-        ScoredPlan(**vars(dose), dvhs=assessor.dvhs(dose), verdicts=verdicts)
-        for dose, verdicts in zip(summed_doses(plan, case), (alone, totals), strict=True)
+        ScoredPlan(**vars(dose), dvhs=own, verdicts=verdicts)
+        for dose, own, verdicts in zip(summed_doses(plan, case), dvhs, (alone, totals), strict=True)
     )
     courses = (CourseFacts(each, uncovered_shares(each, case.structures)) for each in case.priors)
     return WithPriors(tuple(courses), prior, total)

@@ -36,9 +36,9 @@ def dvh_of(
 
 
 def total_dvh_of(
-    total: TotalRegion, new_gy: NDArray[np.float32], tails: Tails = Tails.BOTH
+    total: TotalRegion, new_gy: NDArray[np.float32] | None, tails: Tails = Tails.BOTH
 ) -> CumulativeDvh:
-    """Of a new dose with the prior courses, as `PriorSum.total_gy` gives that."""
+    """Of a new dose, or of none, with the prior courses, as `PriorSum.total_gy` gives that."""
     region, samples_gy = total.region, total.samples.read(new_gy)
 
     def beyond(cut_gy: float, sign: int) -> NDArray[np.bool_]:

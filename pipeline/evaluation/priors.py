@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from dicom_io import Grid, Rigid, box_of
 from pipeline.core import CourseDose, Goal, PriorCourse
 from pipeline.evaluation.dvh import CumulativeDvh
-from pipeline.evaluation.measure import total_dvh_of
+from pipeline.evaluation.measure import Tails, total_dvh_of
 from pipeline.evaluation.score import ScoredPlan
 from pipeline.evaluation.verdict import Verdict, judge
 from pipeline.structures import Case, PriorSum, Structure, TotalRegion, fill
@@ -45,7 +45,7 @@ def prior_verdict(goal: Goal, case: Case, grid: Grid = _NO_GRID) -> Verdict:
     """Of a total goal, with no new dose. Any `grid` will do, but the plan's saves work."""
     total = case.total_region(goal, grid)
     if total not in _PRIOR_DVHS:
-        _PRIOR_DVHS[total] = total_dvh_of(total, np.zeros(grid.voxel_count, np.float32))
+        _PRIOR_DVHS[total] = total_dvh_of(total, None)
     return judge(goal, _PRIOR_DVHS[total])
 
 
@@ -53,8 +53,7 @@ def prior_breach(goal: Goal, case: Case, grid: Grid) -> str:
     """Why no new dose on that grid could meet this upper, total goal; else nothing."""
     if (verdict := prior_verdict(goal, case, grid)).met:
         return ""
-    none_gy = np.zeros(grid.voxel_count, np.float32)
-    x, y, z = case.total_region(goal, grid).extreme_xyz_mm(none_gy, hottest=True)
+    x, y, z = case.total_region(goal, grid).extreme_xyz_mm(None, hottest=True)
     return (
         f"the prior dose alone gives {verdict.achieved:.4g}{' ' * (goal.unit != '%')}{goal.unit}, "
         f"and is highest at x {x:z.1f}, y {y:z.1f}, z {z:z.1f} mm"
@@ -77,12 +76,24 @@ def summed_doses(plan: CourseDose, case: Case) -> tuple[CourseDose, CourseDose]:
     new_gy = np.pad(plan.dose_gy.reshape(plan.grid.shape_zyx), np.transpose([before, after]))
     origin_mm = plan.grid.origin_xyz_mm - before[::-1] * np.array(plan.grid.spacing_xyz_mm)
     grid = replace(plan.grid, origin_xyz_mm=tuple(origin_mm), shape_zyx=new_gy.shape)
-    prior_gy = PriorSum(case.priors, (1.0,) * len(case.priors)).on_grid(grid).reshape(new_gy.shape)
+    prior_gy = _plain_sum(case).on_grid(grid).reshape(new_gy.shape)
     weighted = any(each.dose.effective for each in case.priors)
     return (
         CourseDose(PRIOR, grid, prior_gy, weighted),
         CourseDose(TOTAL, grid, new_gy + prior_gy, weighted or bool(plan.effective)),
     )
+
+
+def summed_dvhs(
+    structure: Structure, plan: CourseDose, case: Case
+) -> tuple[CumulativeDvh, CumulativeDvh]:
+    """Of the prior courses and of the total. The grid of `summed_doses` would blur their peaks."""
+    total = TotalRegion(structure.shape, plan.grid, _plain_sum(case))
+    return total_dvh_of(total, None, Tails.HOT), total_dvh_of(total, plan.dose_gy, Tails.HOT)
+
+
+def _plain_sum(case: Case) -> PriorSum:
+    return PriorSum(case.priors, (1.0,) * len(case.priors))
 
 
 def _padding_zyx(grid: Grid, case: Case) -> NDArray[np.int64]:

@@ -99,7 +99,7 @@ class TotalRegion:
     def sample(self, lattice: Lattice) -> "TotalSample":
         return TotalSample(_xyz_mm(lattice), self)
 
-    def extreme_xyz_mm(self, new_gy: Array, hottest: bool) -> NDArray[np.float64]:
+    def extreme_xyz_mm(self, new_gy: Array | None, hottest: bool) -> NDArray[np.float64]:
         signed_gy = self.rim.read(new_gy) * (1 if hottest else -1)
         at, region = np.array([signed_gy.argmax()]), self.region
         if at[0] < len(region.outline):
@@ -114,8 +114,9 @@ class TotalSample:
         self._priors, self._prior = total.priors, total.priors.at(xyz_mm)
         self._points: Points = points_at(total.grid, to_index(total.grid, xyz_mm))
 
-    def read(self, new_gy: Array) -> Array:
-        return self._priors.total_gy(self._points.read(new_gy), self._prior)
+    def read(self, new_gy: Array | None) -> Array:
+        own_gy = np.zeros_like(self._prior) if new_gy is None else self._points.read(new_gy)
+        return self._priors.total_gy(own_gy, self._prior)
 
 
 def _xyz_mm(lattice: Lattice, numbers: NDArray[np.intp] | None = None) -> NDArray[np.float64]:

@@ -7,12 +7,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pipeline
+from benchmarks.let import let_by_depth
 from dicom_io import Grid
 from pipeline.__main__ import main
 from pipeline.core import POSITIONS, Beam, BeamFrame, Spots, Workers
 from pipeline.engines.medium import Medium
 from pipeline.engines.protons.dose import spot_doses
 from pipeline.engines.protons.model import read_model
+from pipeline.engines.protons.physics import depth_curves, range_mm
 from pipeline.engines.protons.tracing import water_depth_mm
 from tests import dicom_files, phantom
 from tests.beamlets.test_readers import dense, load
@@ -192,3 +194,15 @@ def test_a_photon_plan_is_refused(bare, capsys):
     plan = dicom_files.real_data("breast") / "rtplan.dcm"
     assert main(["beamlets", str(bare), "--from-plan", str(plan)]) == 2
     assert "photon" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_let_follows_monte_carlo_from_the_entrance_to_the_distal_80_percent():
+    _, theirs, ours = let_by_depth(dicom_files.real_data("") / "proton_let.csv")
+    assert ours == pytest.approx(theirs, rel=0.15)
+
+
+@pytest.mark.parametrize(("energy_mev", "pstar_kev_um"), [(100, 0.7289), (200, 0.4492)])
+def test_let_at_the_entrance_is_the_stopping_power_of_nist_pstar(energy_mev, pstar_kev_um):
+    curves = depth_curves(float(range_mm(energy_mev)), 0.5)
+    assert curves.let_kev_um[0] == pytest.approx(pstar_kev_um, rel=0.01)
