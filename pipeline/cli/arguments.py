@@ -54,6 +54,22 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     plan = command("plan", "find beamlet weights that meet the goals", "patient --out results")
     _add_patient(plan)
     _add_plan_options(plan)
+    page = command("open", "plan live, in your browser", "open patient")
+    _add_patient(page, "?")
+    page.add_argument("--port", type=int, default=0, metavar="N", help="default: any free one")
+    page.add_argument("--no-browser", action="store_true", help="only print the page's link")
+    _add_plan_options(page)
+    tradeoff = command(
+        "tradeoff",
+        "show what one goal costs another",
+        'tradeoff patient --vary "Rectum: Dmean" --against "PTV: D95%"',
+    )
+    _add_patient(tradeoff)
+    add = tradeoff.add_argument
+    add("--vary", required=True, metavar="GOAL", help="the goal whose limit is stepped")
+    add("--against", required=True, metavar="GOAL", help="the goal that is made as good as can be")
+    add("--points", type=int, default=5, metavar="N", help="how many plans (default: %(default)s)")
+    _add_plan_options(tradeoff, out="PATIENT_DIR/results/tradeoff")
     compare = command("compare", "score and compare existing doses", "compare patient a.dcm b.nrrd")
     _add_patient(compare)
     compare.add_argument(

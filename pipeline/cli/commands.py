@@ -13,7 +13,7 @@ from typing import Any
 from dicom_io import BEAMLETS, RECORD, InputError, explain_bare_names, is_zip
 from pipeline.cli.progress import progress_on_stderr
 from pipeline.core import BeamChoice, Progress
-from pipeline.report import goal_table
+from pipeline.report import goal_table, tradeoff_table
 from pipeline.solver import SolverOptions
 from pipeline.workflows import (
     BeamletsRequest,
@@ -28,6 +28,7 @@ from pipeline.workflows import (
     run_compare,
     run_plan,
     run_recompute,
+    run_tradeoff,
     write_example,
     write_rescan,
 )
@@ -38,8 +39,8 @@ DONE, BAD_INPUT, GOALS_MISSED, SOME_FAILED = 0, 2, 3, 4
 def run_command(arguments: Namespace) -> int:
     commands = {
         each.__name__: each
-        for each in (plan, compare, recompute, cohort, inspect, beamlets, example)
-    }
+        for each in (plan, tradeoff, compare, recompute, cohort, inspect, beamlets, example)
+    } | {"open": open_page}
     try:
         with progress_on_stderr(arguments.verbose) as progress:
             return commands[arguments.command](arguments, progress)
@@ -56,6 +57,22 @@ def plan(arguments: Namespace, progress: Progress) -> int:
     request = _plan_request(arguments, arguments.patient_dir)
     _print_outcome(outcome := run_plan(request, progress))
     return DONE if outcome.findings.plans[0].status == "met" else GOALS_MISSED
+
+
+def open_page(arguments: Namespace, progress: Progress) -> int:
+    from pipeline.live import serve  # its libraries are slow to import
+
+    request = _plan_request(arguments, arguments.patient_dir or Path())
+    serve(request, arguments.port, not arguments.no_browser, progress)
+    return DONE
+
+
+def tradeoff(arguments: Namespace, progress: Progress) -> int:
+    request = _plan_request(arguments, arguments.patient_dir)
+    goals = arguments.vary, arguments.against
+    points, folder = run_tradeoff(request, *goals, arguments.points, progress)
+    print(f"{tradeoff_table(points)}\nThe table, the plot and the plans are in {folder}")
+    return DONE
 
 
 def compare(arguments: Namespace, progress: Progress) -> int:

@@ -12,8 +12,10 @@ from pipeline.evaluation.cohort.figures import (
 )
 from pipeline.evaluation.cohort.pass_rates import PassRates, pass_rates
 from pipeline.evaluation.cohort.population import Band, population_bands
+from pipeline.evaluation.cohort.ranking import worst_first
 from pipeline.evaluation.dvh import CumulativeDvh
 from pipeline.evaluation.evaluate import evaluate_doses, evaluate_plan, evaluate_recomputed
+from pipeline.evaluation.facts import delivery_words, gantry_words
 from pipeline.evaluation.findings import RESEARCH_ONLY, EarlierScan, Findings, Gain, PlanPair
 from pipeline.evaluation.gamma import CUTOFF, HIGHEST, GammaIndex, gamma_index
 from pipeline.evaluation.means import general_mean_gy
@@ -27,6 +29,7 @@ from pipeline.evaluation.priors import (
 )
 from pipeline.evaluation.reference_goals import goals_from_reference
 from pipeline.evaluation.score import ScoredPlan, highest_dose_gy, uncovered_warning
+from pipeline.evaluation.tradeoff import TradeoffPoint
 from pipeline.evaluation.units import (
     difference_unit,
     dose_unit,

@@ -10,7 +10,7 @@ from pipeline.evaluation.score import ScoredPlan
 from pipeline.evaluation.units import dose_unit
 from pipeline.structures import Case
 
-_TECHNIQUES = {"vmat": "VMAT", "imrt": "sliding window"}
+_TECHNIQUES = {"vmat": "VMAT", "imrt": "sliding-window"}
 _MOST_LISTED = 12
 
 
@@ -57,41 +57,48 @@ def course_fact(case: Case, plan: ScoredPlan, fractions: int | None) -> str:
     return f"{count}; {', '.join(doses)}{implied}" if doses else count
 
 
-def _of_machine(plan: MachinePlan) -> dict[str, str]:
-    beams, facts = plan.beams, plan.facts
-    energies = (energy_name(beam.energy) for beam in beams)
-    kind = "arc" if all(beam.is_arc for beam in beams) else "beam"
-    technique = _TECHNIQUES.get(facts.technique, facts.technique)
-    angles = _listed(map(_angles, beams))
-    return {
-        "Beams": f"{_counted(len(beams), kind)}, {technique}: gantry {angles}",
-        "Energy": f"{' and '.join(dict.fromkeys(energies))} photons",
-        "MU": f"{facts.mu or 0:,.0f} a fraction",
-    }
+def delivery_words(plan: MachinePlan) -> str:
+    """Such as "2 VMAT arcs"."""
+    beams, technique = plan.beams, _TECHNIQUES.get(plan.facts.technique, plan.facts.technique)
+    arcs = sum(beam.is_arc for beam in beams)
+    if 0 < arcs < len(beams):
+        return f"{_counted(arcs, 'arc')} and {_counted(len(beams) - arcs, 'field')}"
+    return _counted(len(beams), f"{technique} {'arc' if arcs else 'field'}")
 
 
-def _angles(beam: PhotonBeam) -> str:
-    (start_deg, couch_deg, _), (end_deg, *_) = beam.angles_deg[[0, -1]]
+def gantry_words(beam: PhotonBeam) -> str:
+    start_deg, end_deg = beam.angles_deg[[0, -1], 0]
     way = "clockwise" if end_deg > start_deg else "anticlockwise"
-    turn = f" to {end_deg % 360:.4g}° {way}" if beam.is_arc else ""
-    return f"{start_deg % 360:.4g}°{turn}{_couch(couch_deg)}"
+    return f"{start_deg % 360:.4g}°{f' to {end_deg % 360:.4g}° {way}' * beam.is_arc}"
+
+
+def _of_machine(plan: MachinePlan) -> dict[str, str]:
+    energies = (energy_name(beam.energy) for beam in plan.beams)
+    angles = _listed(gantry_words(beam) + _turned(*beam.angles_deg[0, 1:]) for beam in plan.beams)
+    return {
+        "Beams": f"{delivery_words(plan)}, at gantry {angles}",
+        "Energy": f"{' and '.join(dict.fromkeys(energies))} photons",
+        "MU": f"{plan.facts.mu or 0:,.0f} a fraction",
+    }
 
 
 def _of_spots(spots: Spots, used: np.ndarray) -> dict[str, str]:
     radiation = " and ".join(dict.fromkeys(beam.radiation for beam in spots.beams))
-    angles = _listed(f"{b.gantry_deg:.4g}°{_couch(b.couch_deg)}" for b in spots.beams)
+    angles = _listed(f"{b.gantry_deg:.4g}°{_turned(b.couch_deg)}" for b in spots.beams)
     photons, energies = radiation == "photons", spots.energy_mev[used if used.any() else ...]
     span = " to ".join(dict.fromkeys(f"{each:.4g}" for each in (energies.min(), energies.max())))
-    beams = _counted(len(spots.beams), "field") + ", ideal fluence" * photons
+    beams = _counted(len(spots.beams), "field") + " of ideal fluence" * photons
     facts = {
-        "Beams": f"{beams}: gantry {angles}",
+        "Beams": f"{beams}, at gantry {angles}",
         "Energy": f"{span} {'MV' if photons else 'MeV'} {radiation}",
     }
     return facts if photons else facts | {"Spots": f"{used.sum():,} of {len(used):,} in use"}
 
 
-def _couch(couch_deg: float) -> str:
-    return f" (couch {couch_deg % 360:.4g}°)" if couch_deg % 360 else ""
+def _turned(couch_deg: float, collimator_deg: float = 0.0) -> str:
+    angles_deg = {"couch": couch_deg % 360, "collimator": collimator_deg % 360}
+    turned = ", ".join(f"{name} {each:.4g}°" for name, each in angles_deg.items() if each)
+    return f" ({turned})" if turned else ""
 
 
 def _counted(count: int, noun: str) -> str:

@@ -9,7 +9,7 @@ from pipeline.core import CourseDose, Goal, Prescription
 from pipeline.evaluation.assessment import Assessor
 from pipeline.evaluation.dvh import CumulativeDvh
 from pipeline.evaluation.verdict import judge
-from pipeline.prescription import is_weighted, parse_goal, word_goal
+from pipeline.prescription import parse_goal, reworded, word_goal
 from pipeline.structures import Structure, find_body, find_targets
 
 _TARGET_POINTS = ("D98% >", "D95% >", "D50% >", "D2% <")
@@ -98,7 +98,4 @@ def _at_reference(goal: Goal, dvh: CumulativeDvh) -> Goal:
     scaled = judge(goal, dvh).achieved * 10**_DECIMALS
     limit = (math.ceil(scaled) if goal.at_most else math.floor(scaled)) / 10**_DECIMALS
     goal = goal.with_limit(min(limit, 100.0) if goal.unit == "%" else limit)
-    text = word_goal(goal).replace("Gy", "Gy(RBE)") if is_weighted(goal.text) else word_goal(goal)
-    return replace(
-        goal, text=text, converted=False, relative=False, acceptable=None, mandatory=None
-    )
+    return replace(reworded(goal), relative=False, acceptable=None, mandatory=None)

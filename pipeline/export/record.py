@@ -214,6 +214,7 @@ def _goal(verdict: Verdict) -> dict[str, Any]:
         "structure": verdict.goal.subject,
         "goal": verdict.goal.text,
         "priority": verdict.goal.priority,
+        "limit": verdict.goal.limit,
         "achieved": verdict.achieved if verdict.is_known else None,
         "margin": verdict.margin if verdict.is_known else None,
         "unit": verdict.goal.unit,

@@ -116,6 +116,12 @@ def prescription_from(document: Mapping[str, Any], source: str) -> Prescription:
 Entries = list[tuple[str, object]]
 
 
+def entry_goals(structure: str, entry: object, document: Mapping[str, Any]) -> list[Goal]:
+    """Of one entry by itself, as for a prescribed dose of 1 Gy. A fault raises ValueError."""
+    entry = with_units(_without_marks(entry, lambda _: None), subtable(document, "unstated_units"))
+    return _goals(structure, entry, 1.0, whole_number(document, "fractions"))
+
+
 def _without_marks(value: Any, warn: Warn, depth: int = 3) -> Any:
     """Goals are pasted from protocols, footnote marks and all."""
     if isinstance(value, str):

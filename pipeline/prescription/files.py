@@ -47,6 +47,14 @@ def usual_prescription(folder: Path) -> Path:
 
 def read_prescription(path: Path, sheet: str | None = None) -> Prescription:
     """`sheet` chooses among a workbook's sheets, and comes before the prescription's own choice."""
+    document, notes, protocol = read_document(path, sheet)
+    prescription = prescription_from(document, str(path))
+    notes = [*dict.fromkeys(notes), *prescription.notes]
+    return replace(prescription, notes=tuple(notes), protocol=protocol)
+
+
+def read_document(path: Path, sheet: str | None) -> tuple[dict[str, Any], list[str], Path | None]:
+    """Its tables, with those of any protocol that it names; its warnings; and that protocol."""
     notes: list[str] = []
     if not file_exists(path) and not path.exists():
         raise InputError(
@@ -63,9 +71,7 @@ def read_prescription(path: Path, sheet: str | None = None) -> Prescription:
             f'{protocol or path}: this is no workbook, so it has no sheet "{chosen}". Leave that '
             "out, or name a workbook as the `protocol`."
         )
-    prescription = prescription_from(document, str(path))
-    notes = [*dict.fromkeys(notes), *prescription.notes]
-    return replace(prescription, notes=tuple(notes), protocol=protocol)
+    return document, notes, protocol
 
 
 def _read(path: Path, notes: list[str], sheet: str | None = None) -> dict[str, Any]:

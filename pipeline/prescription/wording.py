@@ -195,6 +195,18 @@ def word_goal(goal: Goal) -> str:
     return f"{_word_metric(goal)} {'<=' if goal.at_most else '>='} {_plain(goal.limit)}{unit}"
 
 
+def reworded(goal: Goal) -> Goal:
+    """With the text of its present limit, in Gy(RBE) if it was."""
+    text = word_goal(goal).replace("Gy", "Gy(RBE)") if is_weighted(goal.text) else word_goal(goal)
+    return replace(goal, text=text, converted=False, relative=goal.relative and bool(goal.index))
+
+
+def metric_words(goal: Goal) -> str:
+    """What it measures, such as "D0.03cc EQD2(2) (total)"."""
+    kind = "" if goal.on_volume or goal.ntcp else goal.unit.removeprefix("Gy")
+    return f"{_word_metric(goal)}{kind}{goal.total_mark}"
+
+
 def _word_metric(goal: Goal) -> str:
     cold, scale = "C" if goal.cold else "", goal.scale
     if goal.index:

@@ -6,6 +6,7 @@ import numpy as np
 
 from dicom_io import PhotonBeam
 from pipeline.core import MachinePlan, as_one_layer
+from pipeline.evaluation import delivery_words, gantry_words
 from pipeline.report.wording import figure
 
 
@@ -13,14 +14,28 @@ def delivery_rows(plans: tuple[MachinePlan, ...]) -> list[list[str]]:
     """A heading, and a row for each plan."""
     rows = [["Plan", "Beams", "MU a fraction", "Time (s)", "Aperture (cm²)", "Edge (per mm)"]]
     for plan in plans:
-        facts, count = plan.facts, len(plan.beams)
+        facts = plan.facts
         figures = zip(
             (facts.mu, facts.seconds, facts.aperture_cm2, facts.edge_per_mm),
             (0, 0, 1, 3),
             strict=True,
         )
-        rows.append([plan.label, f"{count}, {facts.technique}", *(figure(*f) for f in figures)])
+        rows.append([plan.label, delivery_words(plan), *(figure(*f) for f in figures)])
     return rows
+
+
+def beam_rows(plan: MachinePlan) -> list[list[str]]:
+    """A heading, and a row for each beam."""
+    rows = [["Beam", "Gantry", "Couch", "Collimator", "MU a fraction"]]
+    for beam in plan.beams:
+        _, couch_deg, collimator_deg = beam.angles_deg[0] % 360
+        angles = gantry_words(beam), f"{couch_deg:.4g}°", f"{collimator_deg:.4g}°"
+        rows.append([_name(beam), *angles, figure(beam.mu, 1)])
+    return rows
+
+
+def _name(beam: PhotonBeam) -> str:
+    return f"{'Arc' if beam.is_arc else 'Field'} {beam.number}"
 
 
 def limits_line(plan: MachinePlan) -> str:
@@ -48,7 +63,7 @@ def _view(beam: PhotonBeam, axes: np.ndarray) -> dict[str, Any]:
     low_mm, high_mm = beam.jaws_mm[:, 1, 0].min(), beam.jaws_mm[:, 1, 1].max()
     pairs = (mlc.boundaries_mm[1:] > low_mm) & (mlc.boundaries_mm[:-1] < high_mm)
     return {
-        "name": f"{'Arc' if beam.is_arc else 'Field'} {beam.number}",
+        "name": _name(beam),
         "arc": beam.is_arc,
         "isocentre": _tenths(beam.isocentre_xyz_mm),
         "source": _tenths(beam.source_mm),
@@ -56,6 +71,8 @@ def _view(beam: PhotonBeam, axes: np.ndarray) -> dict[str, Any]:
         "leaves": _tenths(mlc.positions_mm[:, pairs].reshape(len(axes), -1)),
         "jaws": _tenths(beam.jaws_mm.reshape(-1, 4)),
         "gantry": (beam.angles_deg[:, 0] % 360).round(1).tolist(),
+        "couch": (beam.angles_deg[:, 1] % 360).round(1).tolist(),
+        "collimator": (beam.angles_deg[:, 2] % 360).round(1).tolist(),
         "mu": (beam.mu * beam.delivered).round(1).tolist(),
         "axes": axes.reshape(-1, 9).round(3).tolist(),
     }

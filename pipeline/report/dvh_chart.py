@@ -111,7 +111,7 @@ def dvh_readout(findings: Findings, inks: Mapping[str, Ink]) -> dict[str, Any]:
         "topPercent": _TOP_PERCENT,
         "plans": [{"label": plan.label, "unit": dose_unit(plan)} for plan in findings.plans],
         "structures": [
-            {"name": name, "curves": [_points(plan.dvhs.get(name)) for plan in findings.plans]}
+            {"name": name, "curves": [curve_points(plan.dvhs.get(name)) for plan in findings.plans]}
             for name in inks
         ],
     }
@@ -125,7 +125,7 @@ def _judged_dvhs(plan: ScoredPlan, place: int) -> dict[str, CumulativeDvh]:
     return next(each.dvhs for each in plan.scenarios if each.verdicts[place] is worst)
 
 
-def _points(dvh: CumulativeDvh | None) -> dict[str, Any] | None:
+def curve_points(dvh: CumulativeDvh | None) -> dict[str, Any] | None:
     """Knots evenly spread along the curve, so that steep parts are as exact as flat ones."""
     if dvh is None:
         return None

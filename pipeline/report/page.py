@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from dicom_io import Study
 from pipeline.evaluation import (
     CUTOFF,
     RESEARCH_ONLY,
@@ -59,7 +60,7 @@ def render_page(
         "warnings": warnings,
         "plan": findings.plans[0],
         "several": len(findings.plans) > 1,
-        "patient": "" if findings.anonymous else _patient(findings),
+        "patient": "" if findings.anonymous else patient_words(findings.study),
         "research_only": RESEARCH_ONLY,
         "wording": wording,
         "points": points,
@@ -97,8 +98,8 @@ def render_page(
     return page.replace(_VIEWER_GOES_HERE, section, 1)
 
 
-def _patient(findings: Findings) -> str:
-    attributes = findings.study.attributes
+def patient_words(study: Study) -> str:
+    attributes = study.attributes
     name = " ".join(attributes.get("PatientName", "").replace("^", " ").split())
     identifier = attributes.get("PatientID", "")
     return " · ".join(part for part in (name, identifier and f"ID {identifier}") if part)

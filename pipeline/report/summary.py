@@ -17,6 +17,7 @@ _AT_THE_TOP = (
 # Each with the way that is better.
 _OF_TARGETS, _OF_ORGANS = {"Dmin": 1, "D98%": 1, "D2%": -1}, {"Dmean": -1, "D0.03cc": -1}
 _LEAST_SHARE, _LEAST_CONFORMITY, _LEAST_MU_SHARE, _MOST_LINES = 0.01, 0.02, 0.02, 6
+_ALWAYS_SHOWN = 10  # in those steps
 # If less of a target has its prescribed dose, 1% more dose can double the conformity.
 _LEAST_COVERED = 0.8
 _STATES = "missed", "acceptable", "met"
@@ -26,9 +27,15 @@ Change = tuple[float, str]
 
 
 @dataclass(frozen=True)
+class ChangeList:
+    shown: list[str]
+    folded: list[str]
+
+
+@dataclass(frozen=True)
 class Changes:
-    better: list[str]
-    worse: list[str]
+    better: ChangeList
+    worse: ChangeList
     rule: str
 
 
@@ -48,15 +55,20 @@ def changes_of(findings: Findings) -> Changes | None:
     found = [*_of_goals(plan, other), *_of_doses(findings, least_gy or 1), *_of_whole(findings)]
     sides = []
     for sign in (1, -1):
-        lines = [line for size, line in sorted(found, key=lambda c: -abs(c[0])) if sign * size >= 1]
-        more = len(lines) - _MOST_LINES
-        sides.append(lines if more <= 1 else [*lines[:_MOST_LINES], f"and {more} smaller changes"])
+        own = sorted((each for each in found if sign * each[0] >= 1), key=lambda c: -abs(c[0]))
+        count = max(_MOST_LINES, sum(abs(size) >= _ALWAYS_SHOWN for size, _ in own))
+        count += len(own) == count + 1
+        sides.append(
+            ChangeList(*([line for _, line in part] for part in (own[:count], own[count:])))
+        )
     rule = (
-        f"Of: the goals' results, {', '.join(_OF_TARGETS)} of targets, "
+        f"In each line the first figure is that of {plan.label}. The lists are of the goals' "
+        f"results, {', '.join(_OF_TARGETS)} of targets, "
         f"{' and '.join(_OF_ORGANS)} of organs, MU, and the conformity of targets that both plans "
         f"cover to {_LEAST_COVERED:.0%}. They are ranked in steps of {least_gy:.2g} "
         f"{dose_unit(plan)}, {_LEAST_MU_SHARE:.0%} of MU and {_LEAST_CONFORMITY:g} of conformity. "
-        "Smaller changes are left out."
+        f"A change of under one step is left out, and one of {_ALWAYS_SHOWN} or more is never "
+        "folded away."
     )
     return Changes(sides[0], sides[1], rule)
 

@@ -1,6 +1,6 @@
 """The verdicts and the goal table as plain text."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from pipeline.evaluation import RESEARCH_ONLY, Findings, ScoredPlan, dose_unit, statistics
 from pipeline.prescription import echo_goal
@@ -31,7 +31,14 @@ def goal_table(findings: Findings) -> str:
     if findings.solution:
         lines.append(wording.stop_line(findings.solution))
     blocks = [lines or ["No goals were set."]]
-    blocks.append(_goals(plans) if first.verdicts else _statistics(plans))
+    if len(first.verdicts) > wording.MOST_GOALS_LISTED:
+        unmet = [at for at, each in enumerate(first.verdicts) if not each.met]
+        blocks += [_by_structure(plans), _goals(plans, unmet) if unmet else []]
+        blocks[-1] += ["The report and tables/goals.csv list every goal."]
+    else:
+        blocks.append(
+            _goals(plans, range(len(first.verdicts))) if first.verdicts else _statistics(plans)
+        )
     blocks.append(_worst_cases(first))
     for note in conflicts.conflict_notes(findings.solution, first):
         blocks.append([note.sentence, *(f"  {each}" for each in note.members), *note.outcome])
@@ -40,15 +47,13 @@ def goal_table(findings: Findings) -> str:
     blocks.append(courses.course_lines(findings))
     if findings.priors:
         blocks[-1] += [courses.total_line(findings.priors)]
-        blocks.append(_aligned(courses.total_rows(findings.priors), "<<>><"))
-    blocks.append(_aligned(outcomes.ntcp_rows(findings), "<" + ">" * (2 * len(plans) - 1)))
+        blocks.append(aligned(courses.total_rows(findings.priors), "<<>><"))
+    blocks.append(aligned(outcomes.ntcp_rows(findings), "<" + ">" * (2 * len(plans) - 1)))
     if findings.deliveries:
-        blocks.append(_aligned(delivery_rows(findings.deliveries), "<<>>>>"))
+        blocks.append(aligned(delivery_rows(findings.deliveries), "<<>>>>"))
         blocks[-1] += filter(None, [unlike_fractions_line(findings)])
     if findings.disagreements:
-        blocks.append(
-            [algorithms.sentence(findings), *_aligned(algorithms.rows(findings), "<<>>>")]
-        )
+        blocks.append([algorithms.sentence(findings), *aligned(algorithms.rows(findings), "<<>>>")])
     if findings.chosen_beams:
         blocks.append([f"# {wording.CHOSEN_BEAMS}", findings.chosen_beams.rstrip()])
     blocks += [_gains(findings), gamma_lines(findings)]
@@ -56,7 +61,21 @@ def goal_table(findings: Findings) -> str:
     return "\n\n".join("\n".join(block) for block in [*blocks, [RESEARCH_ONLY]] if block)
 
 
-def _goals(plans: Sequence[ScoredPlan]) -> list[str]:
+def _by_structure(plans: Sequence[ScoredPlan]) -> list[str]:
+    plans, first = [plan for plan in plans if plan.verdicts], plans[0]
+    cells = [
+        ["Structure", *(f"Met by {plan.label}" for plan in plans), "The tightest goal", "Margin"]
+    ]
+    for name in dict.fromkeys(verdict.goal.subject for verdict in first.verdicts):
+        own = [[each for each in plan.verdicts if each.goal.subject == name] for plan in plans]
+        tightest = min(own[0], key=lambda each: (each.met, each.spare_gy))
+        counts = (f"{sum(verdict.met for verdict in each)} of {len(each)}" for each in own)
+        margin = wording.goal_row(0, tightest, first).margin
+        cells.append([name, *counts, echo_goal(tightest.goal), margin])
+    return aligned(cells, "<" + ">" * len(plans) + "<>")
+
+
+def _goals(plans: Sequence[ScoredPlan], places: Iterable[int]) -> list[str]:
     plans = [plan for plan in plans if plan.verdicts]
     alone, scored = len(plans) == 1, plans[0].score is not None
     levels = any(wording.acceptable_limit(verdict.goal) for verdict in plans[0].verdicts)
@@ -66,7 +85,7 @@ def _goals(plans: Sequence[ScoredPlan]) -> list[str]:
         header += [title, "Margin", "Result"] if alone else [title, ""]
         header += ["Points"] * scored
     cells = [header]
-    for rows in wording.goal_rows_across(plans):
+    for rows in map(wording.goal_rows_across(plans).__getitem__, places):
         goal = rows[0].goal
         cells.append([goal.subject, echo_goal(goal) + robustness.exempt_mark(goal, plans[0])])
         cells[-1] += [wording.acceptable_limit(goal)] * levels
@@ -74,7 +93,7 @@ def _goals(plans: Sequence[ScoredPlan]) -> list[str]:
             margin = [row.margin] if alone else []
             cells[-1] += [row.achieved, *margin, row.result, *[row.points] * scored]
     sides = (">><" if alone else "><") + ">" * scored
-    return _aligned(cells, "<" * (2 + levels) + sides * len(plans))
+    return aligned(cells, "<" * (2 + levels) + sides * len(plans))
 
 
 def _worst_cases(plan: ScoredPlan) -> list[str]:
@@ -86,7 +105,7 @@ def _worst_cases(plan: ScoredPlan) -> list[str]:
         result = "holds" if case.worst.met else "FAILS"
         cells.append([*asked, *reached, result, f"{case.holds_in} of {len(plan.scenarios)}"])
     title = f"{plan.label} in {len(plan.scenarios)} scenarios:"
-    return [title, *_aligned(cells, "<<>><<>")] if cells[1:] else []
+    return [title, *aligned(cells, "<<>><<>")] if cells[1:] else []
 
 
 def _statistics(plans: Sequence[ScoredPlan]) -> list[str]:
@@ -96,7 +115,7 @@ def _statistics(plans: Sequence[ScoredPlan]) -> list[str]:
             values = statistics(plan.dvhs[name])
             figures = [f"{values[key]:.2f}" for key in ("volume_cc", *_STATISTICS)]
             cells.append([name if plan is plans[0] else "", plan.label, *figures, dose_unit(plan)])
-    return _aligned(cells, "<<>>>><") if plans[0].dvhs else []
+    return aligned(cells, "<<>>>><") if plans[0].dvhs else []
 
 
 def _gains(findings: Findings) -> list[str]:
@@ -107,7 +126,7 @@ def _gains(findings: Findings) -> list[str]:
     for gain in findings.gains:
         doses = (f"{dose_gy:.2f} {unit}" for dose_gy in (gain.before_gy, gain.after_gy))
         cells.append([gain.structure, gain.metric, *doses, wording.relative_change(gain)])
-    return _aligned(cells, "<<>>>")
+    return aligned(cells, "<<>>>")
 
 
 def gamma_lines(findings: Findings) -> list[str]:
@@ -119,7 +138,7 @@ def gamma_lines(findings: Findings) -> list[str]:
     ]
 
 
-def _aligned(cells: list[list[str]], sides: str) -> list[str]:
+def aligned(cells: list[list[str]], sides: str) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return [
         "  ".join(

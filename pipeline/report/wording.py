@@ -22,6 +22,8 @@ CHOSEN_BEAMS = "These beams were chosen. To keep or edit them, put them in place
 NO_GAIN = "Tightening lowered no dose."
 _USUAL_DECIMALS, _MOST_DECIMALS = 2, 15
 _MOST_PLACES = 3
+MOST_GOALS_LISTED = 24
+"""With more, the terminal and the convergence chart group the goals by structure."""
 
 
 @dataclass(frozen=True)

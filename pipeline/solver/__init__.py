@@ -6,4 +6,5 @@ from pipeline.solver.options import SOLVERS, Callback, SolverOptions
 from pipeline.solver.outside import CUSTOM, EXTERNAL, Algorithm
 from pipeline.solver.posing import pose, pose_on_rows
 from pipeline.solver.problem import Problem
+from pipeline.solver.tradeoff import frontier
 from pipeline.solver.weights import checked_weights

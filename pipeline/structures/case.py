@@ -50,9 +50,12 @@ class Case:
     @cached_property
     def targets_gy(self) -> dict[str, float]:
         """The prescribed dose by the structure's own name."""
-        volumes_cc = {name: each.volume_cc for name, each in self.named.items()}
-        typed_gy = self.prescription.targets_gy(volumes_cc)
-        return {self.named[name].name: dose_gy for name, dose_gy in typed_gy.items()}
+        return {self.named[name].name: dose_gy for name, dose_gy in self.typed_targets_gy.items()}
+
+    @property
+    def typed_targets_gy(self) -> dict[str, float]:
+        """The same, by the name that the user typed."""
+        return self.prescription.targets_gy({name: e.volume_cc for name, e in self.named.items()})
 
     @property
     def body(self) -> Structure | None:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from dicom_io import InputError, Patient, Warn, read_plan_summary
+from dicom_io import Header, InputError, Patient, Warn, read_plan_summary
 from pipeline.core import CourseDose, EngineSettings
 
 
@@ -16,13 +16,13 @@ def with_beams(settings: EngineSettings, patient: Patient, folder: Path) -> Engi
     return replace(settings, from_plan=plan) if plan else None
 
 
+def plans_with_beams(patient: Patient) -> list[Header]:
+    plans = patient.inventory.plans
+    return [each for each in plans if read_plan_summary(each.path, lambda _: None).has_beams]
+
+
 def only_plan(patient: Patient, folder: Path) -> Path | None:
-    plans = [
-        each
-        for each in patient.inventory.plans
-        if read_plan_summary(each.path, lambda _: None).has_beams
-    ]
-    if len(plans) > 1:
+    if len(plans := plans_with_beams(patient)) > 1:
         listed = "; ".join(f"{each.path} ({each.label})" for each in plans)
         raise InputError(
             f"{folder}: there are several RTPLANs: {listed}. Choose one with --from-plan."

@@ -1,5 +1,6 @@
 """`plan`: from a patient's folder to a plan that meets the goals."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from pipeline.core import EngineSettings, HeldBack, Influence, Progress, Workers
@@ -23,6 +24,8 @@ from pipeline.workflows.results import (
 from pipeline.workflows.solving import Solved, solve_case
 from pipeline.workflows.start import Earlier, read_earlier
 
+Solve = Callable[[Influence, Earlier | None, Progress], Solved]
+
 
 def run_plan(request: PlanRequest, progress: Progress) -> RunOutcome:
     request = with_plan_of_start(with_source_of_goals(request))
@@ -32,14 +35,32 @@ def run_plan(request: PlanRequest, progress: Progress) -> RunOutcome:
             inputs = with_own_fractions(inputs)
             warn_of_unused_edits(request, inputs, progress.warn)
             earlier = read_earlier(request.start_from)
-        run = _Run(request, inputs, earlier, workers)
-        if (settings := beams_to_calculate(request, inputs)) is None:
-            with preparing_report(inputs, workers):
-                beamlets = stored_beamlets(request, inputs, workers, progress)
-            solved = run.solved(beamlets, earlier, progress)
-        else:
-            beamlets, solved = run.on_best_beams(settings, progress)
+
+        def solve(beamlets: Influence, earlier: Earlier | None, shown: Progress) -> Solved:
+            compared = inputs.references, request.equal_coverage
+            return solve_case(
+                inputs.case, beamlets, request.options, earlier, workers, shown, *compared
+            )
+
+        beamlets, solved = first_plan(request, inputs, earlier, workers, progress, solve)
         return write_plan_results(request, inputs, beamlets, solved, workers, progress)
+
+
+def first_plan(
+    request: PlanRequest,
+    inputs: Inputs,
+    earlier: Earlier | None,
+    workers: Workers,
+    progress: Progress,
+    solve: Solve,
+) -> tuple[Influence, Solved]:
+    """Read or calculate the beamlets, and `solve` on them. Open beams may take two tries."""
+    run = _Run(request, inputs, earlier, workers, solve)
+    if (settings := beams_to_calculate(request, inputs)) is not None:
+        return run.on_best_beams(settings, progress)
+    with preparing_report(inputs, workers):
+        beamlets = stored_beamlets(request, inputs, workers, progress)
+    return beamlets, run.solved(beamlets, earlier, progress)
 
 
 @dataclass(frozen=True)
@@ -48,6 +69,7 @@ class _Run:
     inputs: Inputs
     earlier: Earlier | None
     workers: Workers
+    solve: Solve
 
     def on_best_beams(
         self, settings: EngineSettings, progress: Progress
@@ -87,18 +109,8 @@ class _Run:
         return beamlets, replace(solved, findings=replace(solved.findings, facts=facts), start=None)
 
     def solved(self, beamlets: Influence, earlier: Earlier | None, progress: Progress) -> Solved:
-        request, inputs = self.request, self.inputs
-        if moved := inputs.moved:
-            earlier = start_of_moved_plan(beamlets) if request.start_from is not None else None
-        solved = solve_case(
-            inputs.case,
-            beamlets,
-            request.options,
-            earlier,
-            self.workers,
-            progress,
-            inputs.references,
-            request.equal_coverage,
-        )
+        if moved := self.inputs.moved:
+            earlier = None if self.request.start_from is None else start_of_moved_plan(beamlets)
+        solved = self.solve(beamlets, earlier, progress)
         scan = EarlierScan(moved.registration) if moved else None
         return replace(solved, findings=replace(solved.findings, earlier_scan=scan))

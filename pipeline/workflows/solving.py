@@ -19,7 +19,7 @@ from pipeline.evaluation import (
 )
 from pipeline.export import Fit, SavedPlan
 from pipeline.solver import SOLVERS, Problem, SolverOptions, find_weights, pose, pose_on_rows
-from pipeline.structures import Case, VoxelRegion, rasterize
+from pipeline.structures import Case, ContourRegion, VoxelRegion, rasterize
 from pipeline.workflows.start import Earlier, start_for
 
 _log = logging.getLogger(__name__)
@@ -43,14 +43,15 @@ def solve_case(
     progress: Progress,
     references: Sequence[CourseDose] = (),
     equal_coverage: bool = False,
+    laid: Mapping[str, ContourRegion] | None = None,
 ) -> Solved:
-    """Goals are judged within the contours."""
+    """Goals are judged within the contours. `laid` has their regions, if those are known."""
     warn, fit = progress.warn, Fit.of(beamlets, case.patient.study.frame_uid)
     start = start_for(earlier, beamlets, fit, warn)
     _log.info("beamlets (%s) on %s", beamlets.kind, beamlets.grid)
 
     with progress.stage("rasterize", "Rasterizing the structures"):
-        regions = rasterize(case.structures, beamlets.grid)
+        regions = laid or rasterize(case.structures, beamlets.grid)
         problem = pose(beamlets, case, regions, options, workers, warn)
     for name, region in problem.regions.items():
         _log.debug("%s: %.4g cc, in %d voxels", name, region.volume_cc, len(region.voxels[0]))

@@ -55,7 +55,7 @@ def test_tables_and_figures(tmp_path: Path) -> None:
     assert "Roe Jane" in page_of(findings, tmp_path)
     page = page_of(replace(findings, anonymous=True), tmp_path)
     assert "Roe Jane" not in page and "ID X4711" not in page
-    assert all(text in page for text in ("+6.00", "65.50", "0.800", "12.50 Gy(RBE)", "−25.0%"))
+    assert all(text in page for text in ("−6.00", "65.50", "0.800", "12.50 Gy(RBE)", "−25.0%"))
     tables = {path.stem: read_csv(path) for path in tmp_path.rglob("*.csv")}
     assert set(tables) == {"dvh", "goals", "statistics", "indices", "gamma", "gains"}
     assert not any(cell[:1] == "=" for rows in tables.values() for row in rows for cell in row)
@@ -104,6 +104,9 @@ def test_the_top_says_what_is_better_and_what_is_worse() -> None:
     assert changes_of(findings) is None  # physical against RBE-weighted dose
     plans = findings.plans[0], replace(findings.plans[1], effective=False)
     changes = changes_of(replace(findings, plans=plans))
-    assert "PTV D2%: 88.8 against 97.7 Gy" in changes.better
-    assert "PTV: Dmean <= 61 Gy is met, against missed" in changes.better
-    assert changes.worse == ["PTV D98%: 31.2 against 34.3 Gy", "PTV Dmin: 30.0 against 33.0 Gy"]
+    assert "PTV D2%: 88.8 against 97.7 Gy" in changes.better.shown
+    assert "PTV: Dmean <= 61 Gy is met, against missed" in changes.better.shown
+    assert changes.worse.shown == [
+        "PTV D98%: 31.2 against 34.3 Gy",
+        "PTV Dmin: 30.0 against 33.0 Gy",
+    ]

@@ -141,7 +141,7 @@ def test_zero_dose_on_one_slice_without_goals(tmp_path: Path) -> None:
     bare = replace(findings, plans=(plan,), named={}, targets_gy={}, solution=None)
     page = page_of(bare, tmp_path, ct)
     assert "No goals were set" in page and "zero everywhere" in page
-    assert 'id="packed-ct"' in page and 'id="convergence"' not in page
+    assert '"ct": {' in page and 'id="convergence"' not in page
 
 
 def test_cuts_are_trilinear_and_outline_the_slabs() -> None:

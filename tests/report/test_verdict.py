@@ -55,7 +55,7 @@ def test_mu_of_unlike_fractions_are_compared_per_gy(fractions, scaled_by, line):
     other = replace(
         plan, delivery=DeliveryFacts("vmat", 6000), fractions=fractions, scaled_by=scaled_by
     )
-    assert changes_of(replace(findings, plans=(plan, other))).better == [line]
+    assert changes_of(replace(findings, plans=(plan, other))).better.shown == [line]
 
 
 def test_the_methods_claim_only_what_the_run_did():
@@ -74,4 +74,4 @@ def test_a_change_in_a_small_dose_shows_the_digits_that_differ():
     new, old = (make_findings(scale_gy=dose_gy) for dose_gy in (1.0, 1.02))
     findings = replace(new, plans=(new.plans[0], old.plans[0]), targets_gy={"PTV": 1.0})
     # The hottest 2% of doses spread evenly from 0.5 to 1.5 start at 1.48, and 1.02 times that.
-    assert "PTV D2%: 1.48 against 1.51 Gy" in changes_of(findings).better
+    assert "PTV D2%: 1.48 against 1.51 Gy" in changes_of(findings).better.shown

@@ -34,7 +34,7 @@ def reading(page, which="#at-cross"):
     """The values by their labels, and the place."""
     *parts, place = page.inner_text(which).replace("−", "-").split(" · ")
     pairs = (part.rpartition(": ")[::2] for part in parts)
-    values = {label or "HU": float(text.split()[0]) for label, text in pairs if text[0] != "o"}
+    values = {label or "HU": float(text.split()[0]) for label, text in pairs if text[0] not in "on"}
     return values, np.array(re.findall(r"-?[\d.]+", place), float)
 
 
@@ -101,7 +101,7 @@ def test_the_planes_are_linked_and_the_pointer_reads_dose_and_hu(
     values, (x, y, z) = reading(page, "#at-pointer")
     assert x > 2 and z > 1  # the patient's left is at the right, and the head is up
     assert values["DVSF"] == pytest.approx(60 + 3 * x, abs=0.2)
-    assert values["difference"] == pytest.approx(-values["DVSF"] / 10, abs=0.02)
+    assert values["DVSF minus =Clinic"] == pytest.approx(-values["DVSF"] / 10, abs=0.02)
     slice_z = round((values["HU"] - 2 * x - 4 * y) / 50)
     assert abs(slice_z - z) <= 0.5  # z is shown rounded, so it can lie midway
     assert values["HU"] == pytest.approx(2 * x + 4 * y + 50 * slice_z, abs=3.3 * pooled)

@@ -21,7 +21,7 @@ PTV = ["D95% >= 50 Gy", "D2% <= 56 Gy"]
 Cord = ["Dmax <= 25 Gy"]
 """
 BEAMS = {
-    "protons": "[[beams]]\ngantry = 0\nspot_spacing = 5\n[[beams]]\ngantry = 90\nspot_spacing = 5\n",
+    "protons": "[[beams]]\ngantry = 0\n[[beams]]\ngantry = 90\n",
     "photons": "".join(
         f'[[beams]]\nradiation = "photons"\nenergy = 6\ngantry = {each}\ncollimator = 10\n'
         for each in (0, 72, 144, 216, 288)

@@ -41,7 +41,12 @@ def test_from_an_export_to_a_comparison(tmp_path):
     assert theirs["label"] == "Example arc" and not all(goal["met"] for goal in theirs["goals"])
     page = (tmp_path / "new_plan/report.html").read_text(encoding="utf-8")
     top = page.partition("<header>")[2].partition("</header>")[0]
-    for fact in ("1 arc, VMAT", "6 MV", f"{ours['delivery']['mu']:.0f} a fraction", "30 fractions"):
+    for fact in (
+        "1 VMAT arc, at gantry 181° to 179° clockwise (collimator 20°)",
+        "6 MV",
+        f"{ours['delivery']['mu']:.0f} a fraction",
+        "30 fractions",
+    ):
         assert fact in top and fact in page.partition('id="methods"')[2]
 
 

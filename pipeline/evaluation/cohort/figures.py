@@ -45,6 +45,8 @@ class Measure:
     """Whether a goal's second level holds, or it is not mandatory."""
     to_limit: float | None = None
     """How far a goal's value is from the nearer of its levels."""
+    past_limit: float = 0.0
+    """How far a goal is missed, as a share of its limit."""
 
     @property
     def state(self) -> str:
@@ -161,7 +163,8 @@ def _measures(plan: Mapping[str, Any], rois: Mapping[str, str]) -> Iterator[Meas
         gaps += [goal["achieved"] - goal["acceptable_limit"]] if "acceptable_limit" in goal else []
         to_limit = min(map(abs, gaps), default=None)
         verdict = goal["met"], goal.get("robust", False), goal.get("nominal"), acceptable, to_limit
-        yield Measure("goal", name, rois[name], text, goal["achieved"], unit, *verdict)
+        past = max(-goal.get("margin", 0), 0) / (goal.get("limit") or goal["achieved"] or 1)
+        yield Measure("goal", name, rois[name], text, goal["achieved"], unit, *verdict, past)
 
 
 def _study_names(rois: Mapping[str, str], roi: str) -> list[str]:

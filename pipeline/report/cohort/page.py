@@ -12,6 +12,7 @@ from pipeline.evaluation import (
     PatientFigures,
     paired_differences,
     population_bands,
+    worst_first,
 )
 from pipeline.report.cohort.band_chart import band_charts
 from pipeline.report.cohort.pair_plots import pair_plot
@@ -34,6 +35,7 @@ def render_cohort_page(
         research_only=RESEARCH_ONLY,
         headline=headline,
         patients=patients,
+        ranking=worst_first(patients),
         failures=failures,
         rates=rates,
         tables=tables,

@@ -3,7 +3,6 @@
 import base64
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,12 +15,8 @@ _MOST_VOXELS, _MOST_EDGES, _FINEST_MM, _SAMPLED_SLICES = 24_000_000, 250_000, 0.
 _HU_OFFSET = 2**15
 
 Description = dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Packed:
-    about: Description
-    text: str
+Packed = dict[str, Any]
+"""A description, with the values themselves as its "text"."""
 
 
 def pack_field(
@@ -64,7 +59,9 @@ def pack_ct(ct: CtVolume, box_xyz_mm: NDArray[np.float64], most_bytes: int) -> t
     for pixels, first_xy, pooled in tries:  # noqa: B007
         sample = pixels[:: max(len(pixels) // _SAMPLED_SLICES, 1)]
         if pixels.size / pooled**2 <= _MOST_VOXELS:
-            size = len(_packed(_pooled(sample, pooled), (2,), {}).text) * len(pixels) / len(sample)
+            size = (
+                len(_packed(_pooled(sample, pooled), (2,), {})["text"]) * len(pixels) / len(sample)
+            )
             if size <= most_bytes:
                 break
     middle_xyz = np.append(first_xy + (pooled - 1) / 2, 0)
@@ -118,4 +115,4 @@ def _packed(counts: NDArray[np.uint16], axes: Sequence[int], about: Description)
     packer = zlib.compressobj(1, strategy=zlib.Z_RLE)
     raw = packer.compress(halves.T.tobytes()) + packer.flush()
     layout = {"size": counts.shape[::-1], "summed": [2 - axis for axis in axes]}
-    return Packed(about | layout, base64.b64encode(raw).decode())
+    return about | layout | {"text": base64.b64encode(raw).decode()}

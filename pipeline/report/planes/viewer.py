@@ -1,7 +1,7 @@
-"""All that the page's viewer draws, within a number of bytes."""
+"""All that the viewer draws, within a number of bytes. The report and the live page share it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from itertools import count
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.core import CourseDose
+from dicom_io import CtVolume, Grid
 from pipeline.evaluation import (
     HIGHEST,
     Findings,
@@ -18,6 +18,7 @@ from pipeline.evaluation import (
     difference_unit,
     dose_unit,
     plan_title,
+    shared_unit,
 )
 from pipeline.report.colours import Ink
 from pipeline.report.planes.maps import (
@@ -30,16 +31,21 @@ from pipeline.report.planes.maps import (
 from pipeline.report.planes.packing import Packed, pack_ct, pack_field, pack_shapes
 from pipeline.report.planes.scene import Scene
 from pipeline.report.wording import pass_rate
+from pipeline.structures import Structure
 
 LET_CUTOFF = 0.05
 """Of the highest dose. Where there is less, the LET is high, and of no account."""
 _LET_STEP_KEV_UM = 0.01
+_GAMMA_STEP = 0.02  # viewer_drawing.js has it too
 _DOSES_SHARE, _MOST_VOXELS, _COARSEST = 0.6, 40_000_000, 16
+
+Data = dict[str, Any]
+"""For viewer.js, as JSON."""
 
 
 @dataclass(frozen=True)
 class Row:
-    """Three planes of one dose, difference or gamma."""
+    """Three planes of one dose, sum of doses, LET, difference or gamma."""
 
     kind: str
     title: str
@@ -47,59 +53,111 @@ class Row:
     sources: tuple[str, ...]
     scale: ColourScale
     shown: bool
-
-
-@dataclass(frozen=True)
-class Viewer:
-    rows: list[Row]
-    packed: dict[str, Packed]
-    settings: dict[str, Any]
-    pooled: int
-    """So many CT pixels along each side are shown as their mean."""
-    every: int
-    """Of so many dose voxels along each axis, one is shown."""
+    remark: str = ""
+    """It follows the title above the images."""
 
 
 def build_viewer(
     findings: Findings, scene: Scene, inks: Mapping[str, Ink], most_bytes: int
-) -> Viewer:
-    shapes = {each.name: each.shape for each in findings.structures}
-    packed = {"shapes": pack_shapes([shapes[name] for name in inks])}
-    most_bytes -= len(packed["shapes"].text)
+) -> Data:
+    structures = [each for each in findings.structures if each.name in inks]
+    most_bytes -= _bytes({"": pack_shapes([each.shape for each in structures])})
+    doses = doses_data(findings, scene, most_bytes * (_DOSES_SHARE if scene.ct else 1))
+    anatomy = anatomy_data(
+        structures,
+        inks,
+        scene.ct,
+        findings.plans[0].grid,
+        scene.box_xyz_mm,
+        most_bytes - _bytes(doses["packed"]),
+    )
+    return {"anatomy": anatomy, "doses": doses}
+
+
+def anatomy_data(
+    structures: Sequence[Structure],
+    inks: Mapping[str, Ink],
+    ct: CtVolume | None,
+    grid: Grid,
+    box_xyz_mm: NDArray[np.float64],
+    most_ct_bytes: int,
+) -> Data:
+    """With no CT, the slices are those of `grid`. A CT is never cut to less than the box."""
+    packed, notes = {"shapes": pack_shapes([each.shape for each in structures])}, []
+    if ct:
+        corners_mm = np.vstack([box_xyz_mm, *(each.shape.bounds_xyz_mm for each in structures)])
+        box_mm = np.array([corners_mm.min(axis=0) - 5, corners_mm.max(axis=0) + 5])
+        packed["ct"], side = pack_ct(ct, box_mm, most_ct_bytes)
+        pooled = f"To fit the page, each HU is the mean of {side} × {side} pixels of its slice."
+        notes, grid = [pooled] * (side > 1), ct.grid
+    return {
+        "packed": packed,
+        "notes": notes if ct else ["There is no CT to show."],
+        "structures": [
+            {"name": each.name, "colour": inks[each.name].colour} for each in structures
+        ],
+        "slices": {
+            "origin": grid.origin_xyz_mm,
+            "spacing": grid.spacing_xyz_mm,
+            "size": grid.shape_zyx[::-1],
+        },
+    }
+
+
+def doses_data(findings: Findings, scene: Scene, most_bytes: float) -> Data:
     gammas = [gamma for each in findings.comparisons for gamma in each.gammas]
     lets = {n: _shown_let(plan) for n, plan in enumerate(findings.plans) if plan.let}
     voxels = sum(p.dose_gy.size for p in findings.doses) + sum(g.index.size for g in gammas)
     voxels += sum(each.size for each in lets.values())
     for every in count(math.ceil((voxels / _MOST_VOXELS) ** (1 / 3))):
-        fields = {f"dose-{n}": pack_dose(plan, every) for n, plan in enumerate(findings.doses)}
-        fields |= {
+        doses = enumerate(findings.doses)
+        packed = {f"dose-{n}": pack_dose(each.dose_gy, each.grid, every) for n, each in doses}
+        packed |= {f"gamma-{n}": _gamma(gamma, every) for n, gamma in enumerate(gammas)}
+        packed |= {
             f"let-{n}": pack_field(each, findings.plans[n].grid, _LET_STEP_KEV_UM, every, (0, 0, 0))
             for n, each in lets.items()
         }
-        fields |= {f"gamma-{n}": _gamma(gamma, every) for n, gamma in enumerate(gammas)}
-        field_bytes = sum(len(each.text) for each in fields.values())
-        if field_bytes <= most_bytes * (_DOSES_SHARE if scene.ct else 1) or every >= _COARSEST:
+        if _bytes(packed) <= most_bytes or every >= _COARSEST:
             break
-    packed, pooled = packed | fields, 1
-    if scene.ct:
-        corners_mm = np.vstack([scene.box_xyz_mm, *(shapes[name].bounds_xyz_mm for name in inks)])
-        box_mm = np.array([corners_mm.min(axis=0) - 5, corners_mm.max(axis=0) + 5])
-        packed["ct"], pooled = pack_ct(scene.ct, box_mm, most_bytes - field_bytes)
-    rows, slices = _rows(findings, scene, lets), (scene.ct or findings.plans[0]).grid
-    settings = {
-        "packed": {name: each.about for name, each in packed.items()},
-        "rows": [asdict(row) for row in rows],
-        "structures": [{"name": name, "colour": ink.colour} for name, ink in inks.items()],
-        "levels": [asdict(level) for level in scene.levels],
+    unit = shared_unit(findings.plans)
+    return {
+        "packed": packed,
+        "rows": [asdict(row) for row in _rows(findings, scene, lets)],
+        "levels": [
+            asdict(each) | {"text": f"{each.dose_gy:.4g} {unit} ({each.label})"}
+            for each in scene.levels
+        ],
+        "places": [asdict(each) for each in findings.places.extremes],
+        "notes": _notes(findings, scene, every),
         "focus": scene.focus_xyz_mm.tolist(),
         "box": scene.box_xyz_mm.tolist(),
-        "slices": {
-            "origin": slices.origin_xyz_mm,
-            "spacing": slices.spacing_xyz_mm,
-            "size": slices.shape_zyx[::-1],
-        },
     }
-    return Viewer(rows, packed, settings, pooled, every)
+
+
+def pack_dose(dose_gy: NDArray[np.float32], grid: Grid, every: int = 1) -> Packed:
+    """To four or five digits of its maximum, whose voxel is always among those kept."""
+    hottest_zyx = np.unravel_index(dose_gy.argmax(), grid.shape_zyx)
+    step_gy = 10.0 ** math.floor(math.log10((float(dose_gy.max()) or 1) / 2000))
+    return pack_field(dose_gy, grid, step_gy, every, [int(i) for i in hottest_zyx])
+
+
+def _bytes(packed: Mapping[str, Packed]) -> int:
+    return sum(len(each["text"]) for each in packed.values())
+
+
+def _notes(findings: Findings, scene: Scene, every: int) -> list[str]:
+    notes = [f"Thin, pale lines are isodoses, relative to {scene.full_dose_name}."]
+    notes *= bool(scene.levels)
+    if findings.comparisons:
+        notes.append("Larger differences take the colours at the ends of the scale.")
+    if any(each.gammas for each in findings.comparisons):
+        notes.append("Gamma is hatched where it fails.")
+    if every > 1:
+        notes.append(
+            f"To fit the page, the images and their values are from one dose voxel in {every} "
+            "along each axis. The hot spot's value and all tables are exact."
+        )
+    return notes
 
 
 def _shown_let(plan: ScoredPlan) -> NDArray[np.float32]:
@@ -107,27 +165,21 @@ def _shown_let(plan: ScoredPlan) -> NDArray[np.float32]:
     return plan.let.kev_um * (plan.dose_gy >= LET_CUTOFF * plan.dose_gy.max())
 
 
-def pack_dose(plan: CourseDose, every: int) -> Packed:
-    """To four or five digits of its maximum, whose voxel is always among those kept."""
-    hottest_zyx = np.unravel_index(plan.dose_gy.argmax(), plan.grid.shape_zyx)
-    step_gy = 10.0 ** math.floor(math.log10((float(plan.dose_gy.max()) or 1) / 2000))
-    return pack_field(plan.dose_gy, plan.grid, step_gy, every, [int(i) for i in hottest_zyx])
-
-
 def _gamma(gamma: GammaIndex, every: int) -> Packed:
-    """The number of its colour, from 1; a step includes its upper end."""
-    steps = len(GAMMA_SCALE.colours)
-    numbers, counted = np.zeros(gamma.index.shape, np.uint8), ~np.isnan(gamma.index)
-    numbers[counted] = np.ceil(gamma.index[counted] * (steps / HIGHEST)).clip(1, steps)
-    return pack_field(numbers, gamma.grid, 1, every, (0, 0, 0))
+    """Rounded up, so that no failure passes; and a step higher, so that 0 can mean not counted."""
+    stored, counted = np.zeros(gamma.index.shape, np.float32), ~np.isnan(gamma.index)
+    steps = np.ceil(np.minimum(gamma.index[counted], HIGHEST) * round(1 / _GAMMA_STEP))
+    stored[counted] = _GAMMA_STEP * (steps + 1)
+    return pack_field(stored, gamma.grid, _GAMMA_STEP, every, (0, 0, 0))
 
 
 def _rows(findings: Findings, scene: Scene, lets: Mapping[int, NDArray]) -> list[Row]:
-    scale, shown = dose_scale(scene.top_gy), 1 if findings.priors else 2
-    rows = [
-        Row("dose", plan_title(plan), dose_unit(plan), (f"dose-{n}",), scale, n < shown)
-        for n, plan in enumerate(findings.plans)
-    ]
+    scale, shown, rows = dose_scale(scene.top_gy), 1 if findings.priors else 2, []
+    for n, plan in enumerate(findings.plans):
+        remark = "" if plan.dose_gy.any() else ": the dose is zero everywhere"
+        rows.append(
+            Row("dose", plan_title(plan), dose_unit(plan), (f"dose-{n}",), scale, n < shown, remark)
+        )
     for n, dose in list(enumerate(findings.doses))[len(rows) :]:
         scale = dose_scale(float(findings.doses[-1].dose_gy.max()))
         rows.append(Row("sum", dose.label, dose_unit(dose), (f"dose-{n}",), scale, True))
@@ -137,14 +189,14 @@ def _rows(findings: Findings, scene: Scene, lets: Mapping[int, NDArray]) -> list
         rows.append(Row("let", title, "keV/µm", (f"let-{n}",), scale, False))
     scale, numbers = difference_scale(scene.difference_limit_gy), count()
     for n, each in enumerate(findings.comparisons, 1):
-        title, unit = (
-            f"{each.plan.label} minus {each.reference.label}",
-            difference_unit(each.plan, each.reference),
-        )
+        title = f"{each.plan.label} minus {each.reference.label}"
+        unit = difference_unit(each.plan, each.reference)
         rows.append(Row("difference", title, unit, ("dose-0", f"dose-{n}"), scale, n + 1 == shown))
     for each in findings.comparisons:
         against = f" against {each.reference.label}" if findings.comparisons[1:] else ""
         for gamma in each.gammas:
-            title = f"Gamma {gamma.criteria}{against}: {pass_rate(gamma)}"
-            rows.append(Row("gamma", title, "", (f"gamma-{next(numbers)}",), GAMMA_SCALE, False))
+            title, sources = f"Gamma {gamma.criteria}{against}", (f"gamma-{next(numbers)}",)
+            rows.append(
+                Row("gamma", title, "", sources, GAMMA_SCALE, False, f": {pass_rate(gamma)}")
+            )
     return rows

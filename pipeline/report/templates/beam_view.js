@@ -43,7 +43,8 @@
     pen.fillRect(-100, -1.5 / scale, 200, 3 / scale);
     pen.fillRect(-1.5 / scale, -100, 3 / scale, 200);
     figure.querySelector("span").textContent =
-      `${beam.name}, control point ${at} of ${beam.mu.length - 1}: gantry ${beam.gantry[at]}°, ${beam.mu[at]} MU so far`;
+      `${beam.name}, control point ${at} of ${beam.mu.length - 1}: gantry ${beam.gantry[at]}°, couch ${beam.couch[at]}°, ` +
+      `collimator ${beam.collimator[at]}°, ${beam.mu[at]} MU so far`;
   }
 
   function show() {

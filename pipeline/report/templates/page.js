@@ -1,28 +1,4 @@
-"use strict";
-const byId = (id) => document.getElementById(id);
-const switches = [...document.querySelectorAll("#switches input")];
-
-function setUpSwitches() {
-  const apply = () => {
-    byId("switched-off").textContent = switches
-      .map((box, n) => box.checked ? "" : `[id$="-structure-${n}"] { display: none; }`)
-      .join("");
-  };
-  switches.forEach((box) => box.addEventListener("change", apply));
-  for (const id of ["all", "none"]) {
-    byId(id)?.addEventListener("click", () => {
-      switches.forEach((box) => { box.checked = id === "all"; });
-      apply();
-    });
-  }
-}
-
-function percentAt({ gy, percent }, doseGy) {
-  const above = gy.findIndex((knotGy) => knotGy >= doseGy);
-  if (above <= 0) return above === 0 ? 100 : 0;
-  const along = (doseGy - gy[above - 1]) / (gy[above] - gy[above - 1]);
-  return percent[above - 1] + along * (percent[above] - percent[above - 1]);
-}
+// The report's read-out of a DVH under the pointer.
 
 function setUpReadout() {
   const data = JSON.parse(byId("dvh-data").textContent), readout = byId("readout");
@@ -54,5 +30,4 @@ function setUpReadout() {
   });
 }
 
-setUpSwitches();
 setUpReadout();

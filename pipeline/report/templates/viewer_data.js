@@ -1,7 +1,11 @@
 // Unpacks what report/planes/packing.py packed, and cuts it. Axes are numbered x 0, y 1, z 2.
 
-async function unpack(name, about) {
-  const text = atob(byId(`packed-${name}`).textContent), raw = new Uint8Array(text.length);
+async function unpackAll(packed) {
+  return Object.fromEntries(await Promise.all(Object.entries(packed).map(async ([name, each]) => [name, await unpack(each)])));
+}
+
+async function unpack({ text: encoded, ...about }) {
+  const text = atob(encoded), raw = new Uint8Array(text.length);
   for (let i = 0; i < raw.length; i++) raw[i] = text.charCodeAt(i);
   const stream = new Blob([raw]).stream().pipeThrough(new DecompressionStream("deflate"));
   const halves = new Uint8Array(await new Response(stream).arrayBuffer());

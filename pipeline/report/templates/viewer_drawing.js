@@ -1,6 +1,7 @@
 // Draws one plane into the panels of all rows that are shown.
 
-const SHARPNESS = 2, WASH_OPACITY = 0.42, MAP_OPACITY = 0.8, LOWEST_WASH = 0.1, LINE_PIXELS = 3;
+const SHARPNESS = 2, WASH_OPACITY = 0.42, MAP_OPACITY = 0.8, LOWEST_WASH = 0.1, LINE_PIXELS = 3, GAMMA_STEP = 0.02;
+const isDose = (row) => ["dose", "sum"].includes(row.kind);
 const rgbOf = (hex) => [1, 3, 5].map((at) => parseInt(hex.slice(at, at + 2), 16));
 
 // How a panel's pixels lie in the patient.
@@ -20,22 +21,22 @@ function frameOf(plane, view, width, height) {
 }
 
 function rowValues(row, volumes, ...where) {
-  const [values, others] = row.sources.map((name) => sample(volumes[name], ...where, row.kind === "gamma"));
+  const [values, others] = row.sources.map((name) => sample(volumes[name], ...where, ["gamma", "let"].includes(row.kind)));
   return others ? values.map((value, i) => value - others[i]) : values;
 }
 
 // The place of a value among the row's colours, or -1 to leave the anatomy clear.
 function shadeOf({ kind, scale }, value) {
   const count = scale.colours.length;
-  if (kind === "gamma") return value >= 1 ? value - 1 : -1;
-  if (!(Math.abs(value) >= LOWEST_WASH * scale.high)) return -1;
+  if (!(Math.abs(value) >= (["gamma", "let"].includes(kind) ? GAMMA_STEP / 2 : LOWEST_WASH * scale.high))) return -1;
+  if (kind === "gamma") value -= 1.5 * GAMMA_STEP;
   const shade = Math.ceil((value - scale.low) / (scale.high - scale.low) * count) - 1;
   return Math.min(Math.max(shade, 0), count - 1);
 }
 
 function paint(frame, greys, row, values) {
   const image = new ImageData(frame.width, frame.height), { data } = image;
-  const colours = row.scale.colours.map(rgbOf), opacity = row.kind === "dose" ? WASH_OPACITY : MAP_OPACITY;
+  const colours = row.scale.colours.map(rgbOf), opacity = isDose(row) ? WASH_OPACITY : MAP_OPACITY;
   for (let i = 0; i < greys.length; i++) {
     const shade = values ? shadeOf(row, values[i]) : -1;
     // Failing gamma is hatched, so that colour is not its only sign.
@@ -105,23 +106,23 @@ function drawMarks(pen, frame, plane, view) {
     .forEach((place, side) => write(pen, plane.sides[side], ...place));
 }
 
-function drawPlane(plane, frame, panels, { volumes, settings, view }) {
+function drawPlane(plane, frame, panels, { volumes, anatomy, doses, view }) {
   const atMm = view.at[plane.normal], pixels = frame.axes(1), coarse = frame.axes(LINE_PIXELS);
   const greys = new Uint8ClampedArray(frame.width * frame.height), floor = view.level - view.window / 2;
   if (volumes.ct) sample(volumes.ct, plane, atMm, ...pixels).forEach((hu, i) => { greys[i] = (hu - floor) / view.window * 255; });
-  const outlines = settings.structures.flatMap(({ colour }, number) => (
+  const outlines = anatomy.structures.flatMap(({ colour }, number) => (
     switches[number].checked ? [{ colour, path: pathOf(frame, outline(volumes.shapes, number, plane, atMm)) }] : []
   ));
   for (const { canvas, row } of panels) {
     Object.assign(canvas, { width: SHARPNESS * frame.width, height: SHARPNESS * frame.height });
-    const pen = canvas.getContext("2d"), isDose = row.kind === "dose";
+    const pen = canvas.getContext("2d");
     Object.assign(pen, { font: "600 10px system-ui, sans-serif", textBaseline: "middle" });
     pen.scale(SHARPNESS, SHARPNESS);
-    const washed = (view.wash || !isDose) && rowValues(row, volumes, plane, atMm, ...pixels);
+    const washed = (view.wash || !isDose(row)) && rowValues(row, volumes, plane, atMm, ...pixels);
     pen.drawImage(paint(frame, greys, row, washed), 0, 0);
     strokeAll(pen, outlines, 1.8, "#000");
-    if (isDose && view.lines) {
-      drawIsodoses(pen, frame, settings.levels, rowValues(row, volumes, plane, atMm, ...coarse), coarse);
+    if (isDose(row) && view.lines) {
+      drawIsodoses(pen, frame, doses.levels, rowValues(row, volumes, plane, atMm, ...coarse), coarse);
     }
     drawMarks(pen, frame, plane, view);
   }

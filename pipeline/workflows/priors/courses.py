@@ -23,23 +23,38 @@ _LEAST_UNCOVERED, _LEAST_LACK_GY = 0.0005, 0.01
 _LEAST_FRACTION_GY, _MOST_FRACTION_GY = 0.45, 45.0
 
 
-def with_priors(case: Case, warn: Warn, whole: Inventory | None = None) -> Case:
-    """`whole` is all in the patient's folder, where a prior course's files may be too."""
+def with_priors(
+    case: Case, warn: Warn, whole: Inventory | None = None, earlier: Case | None = None
+) -> Case:
+    """`whole` is all in the patient's folder, where a prior course's files may be too.
+
+    The courses of an `earlier` case of this patient are not read again.
+    """
     if not (choices := case.prescription.priors):
         return case
-    priors: list[PriorCourse] = []
-    for number, choice in enumerate(choices, 1):
-        course = _course(choice, case, whole or case.patient.inventory, warn)
-        if any(set(course.dose.uids) & set(each.dose.uids) for each in priors):
-            raise InputError(f"{choice.dose}: two [[prior]] tables name this dose. Keep one.")
-        priors.append(replace(course, dose=replace(course.dose, label=f"Prior course {number}")))
-        _warn_of_uncovered(priors[-1], case, warn)
+    if earlier and earlier.prescription.priors == choices:
+        case = replace(earlier, prescription=case.prescription, named=case.named)
+    else:
+        case = replace(case, priors=_courses(case, whole or case.patient.inventory, warn))
+    for course in case.priors:
+        _check_use(course, case, warn)
     if not any(goal.total for goal in case.prescription.measures):
         warn(
             "No goal has total = true, so the prior dose is only shown, and every goal sees the "
             "new course alone."
         )
-    return _with_lacking_doses(replace(case, priors=tuple(priors)), warn)
+    return _with_lacking_doses(case, warn)
+
+
+def _courses(case: Case, whole: Inventory, warn: Warn) -> tuple[PriorCourse, ...]:
+    priors: list[PriorCourse] = []
+    for number, choice in enumerate(case.prescription.priors, 1):
+        course = _course(choice, case, whole, warn)
+        if any(set(course.dose.uids) & set(each.dose.uids) for each in priors):
+            raise InputError(f"{choice.dose}: two [[prior]] tables name this dose. Keep one.")
+        priors.append(replace(course, dose=replace(course.dose, label=f"Prior course {number}")))
+        _warn_of_uncovered(priors[-1], case, warn)
+    return tuple(priors)
 
 
 def _course(choice: PriorChoice, case: Case, whole: Inventory, warn: Warn) -> PriorCourse:
@@ -53,7 +68,7 @@ def _course(choice: PriorChoice, case: Case, whole: Inventory, warn: Warn) -> Pr
     dose = total(course, plan, None, None, None, warn)
     if lacking := [note for note in dose.notes if note.endswith(TOO_LOW)]:
         raise InputError(f"{head.path}: {lacking[0]} Export the dose of the whole prior course.")
-    dose = replace(dose, fractions=_fractions(choice, dose, case, warn))
+    dose = replace(dose, fractions=_fractions(choice, dose, warn))
     if dose.dose_gy.min() < 0 or not dose.dose_gy.any():
         raise InputError(
             f"{head.path}: this dose is negative somewhere, or 0 everywhere, so it is no course's. "
@@ -61,7 +76,8 @@ def _course(choice: PriorChoice, case: Case, whole: Inventory, warn: Warn) -> Pr
         )
     registration = _registration(choice, export, head, case, whole, warn)
     of_ions = bool(plan and plan.of_ions)
-    return PriorCourse(dose, _recovery(choice, case, warn), registration, head.frame_uid, of_ions)
+    recovery = {case.find(name).name: share for name, share in choice.recovery.items()}
+    return PriorCourse(dose, recovery, registration, head.frame_uid, of_ions)
 
 
 def _only_course(export: EarlierExport, warn: Warn) -> Course:
@@ -96,18 +112,12 @@ def _require_whole_course(file: DoseSummary) -> None:
     )
 
 
-def _fractions(choice: PriorChoice, dose: CourseDose, case: Case, warn: Warn) -> int | None:
+def _fractions(choice: PriorChoice, dose: CourseDose, warn: Warn) -> int | None:
     path, fractions = dose.paths[0], choice.fractions or dose.fractions
     if choice.fractions and dose.fractions not in (None, choice.fractions):
         warn(
             f"{path}: its plan has {dose.fractions} fractions, but the prescription's "
             f"{choice.fractions} were used for EQD2 and BED. The dose itself was not scaled."
-        )
-    scaled = next((g for g in case.prescription.measures if g.total and g.scale), None)
-    if scaled and not fractions:
-        raise InputError(
-            f'{path}: "{scaled}" needs this course\'s number of fractions, and no plan beside it '
-            "gives one. Add it to its [[prior]], as in fractions = 25."
         )
     highest_gy = float(dose.dose_gy.max())
     if fractions and fractions > 1 and 0 < highest_gy / fractions < _LEAST_FRACTION_GY:
@@ -146,19 +156,19 @@ def _registration(
     return registration_of(export, head.frame_uid, choice.registration, patient, whole, warn)
 
 
-def _recovery(choice: PriorChoice, case: Case, warn: Warn) -> dict[str, float]:
-    scaled = [
-        case.named[g.structure].name for g in case.prescription.measures if g.total and g.scale
-    ]
-    found = {}
-    for name, share in choice.recovery.items():
-        found[own := case.find(name).name] = share
-        if own not in scaled:
-            warn(
-                f"The recovery of {name} was not used: it applies to that structure's total goals "
-                "in EQD2 or BED, and it has none."
-            )
-    return found
+def _check_use(course: PriorCourse, case: Case, warn: Warn) -> None:
+    """Against the goals that convert it."""
+    scaled = [goal for goal in case.prescription.measures if goal.total and goal.scale]
+    if scaled and not course.dose.fractions:
+        raise InputError(
+            f'{course.dose.paths[0]}: "{scaled[0]}" needs this course\'s number of fractions, and '
+            "no plan beside it gives one. Add it to its [[prior]], as in fractions = 25."
+        )
+    for name in sorted(course.recovery.keys() - {case.named[g.structure].name for g in scaled}):
+        warn(
+            f"The recovery of {name} was not used: it applies to that structure's total goals in "
+            "EQD2 or BED, and it has none."
+        )
 
 
 def _warn_of_uncovered(course: PriorCourse, case: Case, warn: Warn) -> None:

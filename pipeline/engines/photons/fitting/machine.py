@@ -151,7 +151,7 @@ def fitted_model(
             "patients."
         )
     machines = ", ".join(sorted({beam.machine for beam in stated} - {""}))
-    return replace(model, name=machines or "fitted")
+    return replace(model, name=machines or "unnamed machine")
 
 
 def fitted_words(model: PhotonModel) -> list[str]:

@@ -62,6 +62,29 @@ def proved_bounds(
     return bounds
 
 
+def proved_limit(goal: Goal, rest: Sequence[Goal], end: StageEnd, trials: Trials) -> float | None:
+    """The value that `goal` cannot get beyond while the `rest` hold; None without a proof.
+
+    `end` is the stage that took it as far as it would go, towards a limit that is out of reach.
+    """
+    problem = end.plan.setting.problem
+
+    def contradicts(changed: Mapping[Goal, Goal]) -> bool:
+        own = changed.get(goal, goal)
+        return any(contradiction([own, *each], problem) for each in ((), *zip(rest)))
+
+    # Goals that hardly pull would add little to a proof, and make its search much longer.
+    pulls = {each.term.goal: each.multiplier for each in end.evaluation.terms}
+    least = constants.NEGLIGIBLE * max(pulls.values())
+    pulling = [goal, *(each for each in rest if pulls.get(each, 0) > least)]
+    plain = [each for each in pulling if each.on_own_dose and not each.curved]
+    proofs: list[Refutes] = [contradicts]
+    if goal in plain and not problem.full_calculation:
+        proofs += [each.refutes for each in _certificates(plain, [end], trials, 1.0)]
+    proofs = [each for each in proofs if each({})]
+    return _furthest(goal, proofs, end.plan) if proofs else None
+
+
 def _certificates(
     goals: list[Goal], ends: Sequence[StageEnd], trials: Trials, share: float
 ) -> Iterator[Certificate]:
