@@ -1,5 +1,6 @@
 """The tutorials' commands, run by a shell as a reader would."""
 
+import math
 import os
 import re
 import shutil
@@ -59,3 +60,22 @@ def test_after_a_conflict(tmp_path):
     )
     assert found == pytest.approx(shown, rel=0.04)
     assert not re.search(r"BrainStem rises .* gave way to BrainStem", said)
+
+
+def test_a_reirradiation(tmp_path):
+    (tmp_path / "example_patient").symlink_to(ROOT / "example_patient")
+    text, said = follow("tutorial-reirradiation.md", tmp_path)
+    assert re.search(r"Prior course 1 is .*", text)[0] in said
+    row = r"(?m)^(?:BrainStem|OpticChiasm) .* ([\d.]+) Gy EQD2\(2\) +([\d.]+) Gy EQD2\(2\) +met$"
+    shown, found = (
+        [float(gy) for pair in re.findall(row, each) for gy in pair] for each in (text, said)
+    )
+    assert len(shown) == 4 and found == pytest.approx(shown, rel=0.1)
+    for name in re.findall(r"`(today/results/[\w.]+)`", text):
+        assert (tmp_path / name).is_file()
+    page = (tmp_path / "today/results/report.html").read_text(encoding="utf-8")
+    for heading in re.findall(r"(?m)^\d\. \*\*(.*?)\.\*\*", text):
+        assert f"<h2>{heading}" in page
+    (course,) = phantom.record(tmp_path / "today/results")["priors"]["courses"]
+    assert course["registration"]["rotation_xyz_deg"] == pytest.approx([0, 0, 5], abs=0.5)
+    assert math.hypot(*course["registration"]["shift_xyz_mm"]) == pytest.approx(15, abs=1)
