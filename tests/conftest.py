@@ -17,7 +17,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 # Most tests in these run whole commands or long solves.
-_SLOW_PATHS = ("workflows/*.py", "solver/test_accelerated.py", "solver/test_nearest.py")
+_SLOW_PATHS = "workflows/*.py", "live/*.py", "solver/test_accelerated.py", "solver/test_nearest.py"
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -21,6 +21,8 @@ def serve(request: PlanRequest, port: int, in_browser: bool, progress: Progress)
     with _listening(port) as listener, Workers(request.threads) as workers:
         with progress.stage("import", "Reading the patient"):
             session = Session(open_for_editing(request, progress.warn), workers, progress.warnings)
+            if request.goals_from_reference:
+                session.start("reference")
             app = create_app(session, lambda: server.should_exit)
         port, token = listener.getsockname()[1], secrets.token_urlsafe(32)
         options = {"log_level": "error", "lifespan": "off", "ws": "none", "proxy_headers": False}

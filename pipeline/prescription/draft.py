@@ -169,6 +169,8 @@ def _as_table(entry: object) -> dict[str, Any]:
     table, lowered = copy.copy(entry), with_lower_keys(entry)
     table.clear()
     table.update({key: value for key, value in lowered.items() if value is not None})
+    if table.get("robust") is True:  # it goes without saying, but a sheet says it for each goal
+        del table["robust"]
     return table
 
 

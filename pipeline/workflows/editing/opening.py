@@ -43,7 +43,8 @@ class OpenedPatient:
     def contents(self) -> Iterator[tuple[str, str]]:
         case, references = self.inputs.case, self.inputs.references
         ct, patient, request = case.patient.ct, case.patient, self.request
-        yield "Folder", str(request.patient_dir)
+        if not request.anonymous:
+            yield "Folder", str(request.patient_dir)
         yield "CT", f"{len(ct.slices)} slices" if ct else "none, so the patient counts as water"
         yield "Structures", ", ".join(each.name for each in patient.structures if each.shape.slabs)
         yield "Plans", ", ".join(each.label for each in patient.inventory.plans) or "none"
@@ -71,10 +72,11 @@ class OpenedPatient:
 
 
 def open_for_editing(request: PlanRequest, warn: Warn) -> OpenedPatient:
-    """A faulty prescription does not keep the page from opening: it may be mended there."""
+    """A faulty prescription does not keep the page from opening: one can start without it."""
     named = request.prescription
     source = named if isinstance(named, Path) else usual_prescription(request.patient_dir)
-    request = replace(request, prescription=source if file_exists(source) else {})
+    given: Path | dict = source if file_exists(source) else {}
+    request = replace(request, prescription=given, goals_from_reference=False)
     stated, fault = None, ""
     try:
         if file_exists(source):

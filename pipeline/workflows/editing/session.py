@@ -239,10 +239,12 @@ class Session:
         """Its plan and its limits become the present ones. Sliding on adds no step to undo."""
         if (found := self.tradeoff) is None or not 0 <= number < len(found.points):
             raise InputError("The trade-off has no such point. Draw it again.")
+        if not self._moment.is_planned:  # or the plan for an edit would arrive for these limits
+            self.jobs.stop(outdated=True)
         if found.chosen is None:
             self.history.append(self._moment)
         self.now = found.moments[number]
-        found.chosen, self.compared = number, None
+        found.chosen, self.compared, self.preview = number, None, None
         self.jobs.add(self._compare)
         self._changed()
 

@@ -22,6 +22,7 @@ from pipeline.workflows.start import read_earlier
 
 TABLE, PLOT = "tradeoff.csv", "tradeoff.png"
 MOST_POINTS = 25
+_COLUMNS = "vary", "against", "folder", "vary_limit", "bound", "status"
 _FOLDER = re.compile(r"point_\d+")
 
 
@@ -55,9 +56,10 @@ def run_tradeoff(
             if not points:
                 raise KeyboardInterrupt
             rows = (
-                (p.vary.achieved, p.against.achieved, p.name, p.bound, p.status) for p in points
+                (p.vary.achieved, p.against.achieved, p.name, p.vary.goal.limit, p.bound, p.status)
+                for p in points
             )
-            write_csv(folder / TABLE, ("vary", "against", "folder", "bound", "status"), rows)
+            write_csv(folder / TABLE, _COLUMNS, rows)
             report.write_tradeoff_chart(points, folder / PLOT)
     return points, out
 

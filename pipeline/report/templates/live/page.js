@@ -80,6 +80,7 @@ function draw(state) {
   if (justStarted) byId("folder").open = false;
   if (!state.started) return;
 
+  byId("to-conflicts").hidden = !state.conflicts.length;
   byId("stop").disabled = !job?.canStop;
   byId("solve").hidden = Boolean(job) || (plan ? !plan.early : !state.lines.some((line) => line.goals.length));
   byId("undo").disabled = !state.canUndo;
@@ -133,7 +134,7 @@ function drawTradeoffPart({ lines, tradeoff }) {
   // The points come from the loosest limit to the tightest, and the slider follows the chart's axis.
   Object.assign(slider, { max: last, dir: tradeoff.atMost[0] ? "rtl" : "ltr" });
   if (tradeoff.chosen !== null && !page.unanswered) slider.value = tradeoff.chosen;
-  slider.nextElementSibling.textContent = `Move the slider to take a plan and its two limits. ${tradeoff.note}`;
+  slider.nextElementSibling.textContent = `Move the slider to take a plan, with the goals that it was made for in the place of yours. ${tradeoff.note}`;
 }
 
 // One fetch at a time, always for the newest state, so that a slow drawing never falls behind.
