@@ -26,6 +26,7 @@ from pipeline.evaluation import (
 from pipeline.report.colours import Ink
 from pipeline.report.dvh_bands import dvh_band
 from pipeline.report.figures import KeyEntry, chart
+from pipeline.report.wording import MOST_GOALS_LISTED
 
 PLAN_DASHES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (7, 2)), (0, (4, 1, 1, 1, 1, 1)))
 # Dashes tell plans apart, so structures that share a colour differ by small marks.
@@ -98,7 +99,11 @@ def dvh_chart(findings: Findings, inks: Mapping[str, Ink], of_total: bool = Fals
     for number, verdict in sorted(marked, key=lambda pair: pair[1].met):
         name = findings.named[verdict.goal.structure].name
         dvh = _judged_dvhs(first, number - 1)[name]
-        drawn = _mark_goal(axes, number, verdict, dvh, inks[name].colour, labels_pt)
+        # The numbers of very many goals would hide the curves.
+        plain = verdict.met and len(first.verdicts) > MOST_GOALS_LISTED
+        drawn = _mark_goal(
+            axes, None if plain else number, verdict, dvh, inks[name].colour, labels_pt
+        )
         for part, artist in enumerate(drawn):
             artist.set_gid(f"goal-{number}-{part}-structure-{numbers[name]}")
     return figure
@@ -160,7 +165,7 @@ def _goal_style(mark: str, colour: str, met: bool) -> dict[str, Any]:
 
 def _mark_goal(
     axes: Axes,
-    number: int,
+    number: int | None,
     verdict: Verdict,
     dvh: CumulativeDvh,
     colour: str,
@@ -188,7 +193,7 @@ def _mark_goal(
         for offset_pt in offsets_pt
         if all((np.abs(at_pt + offset_pt - other) >= _LABEL_PT).any() for other in labels_pt)
     ]
-    if not free_pt and verdict.met:
+    if number is None or (not free_pt and verdict.met):
         return [*link, *mark]
     offset_pt = free_pt[0] if free_pt else offsets_pt[0]
     labels_pt.append(at_pt + offset_pt)

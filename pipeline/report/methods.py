@@ -1,7 +1,7 @@
 """A paragraph for a paper's methods, from what this run did."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from dicom_io import PRODUCT, VERSION
 from pipeline.core import ALGORITHMS, PENCIL, Stop
@@ -40,7 +40,7 @@ def _making(findings: Findings) -> Iterator[str]:
             engine = ALGORITHMS[findings.algorithm or PENCIL].replace(" ", "-")
             yield f"An existing plan was recalculated with {software}'s {engine} engine."
             yield f"The plan was {facts['Plan']}."
-            yield f"The beam model was: {facts['Beam model']}."
+            yield f"The beam model was {facts['Beam model']}."
         else:
             yield f"Existing doses were scored with {software}."
         return
@@ -80,16 +80,32 @@ def _making(findings: Findings) -> Iterator[str]:
         yield f"The goals were to hold in these scenarios: {names}."
         if exempt:
             yield f"Of them, {_counted(exempt, 'goal')} had to hold in the nominal scenario only."
-    told = {"Course": "Course", "Beams": "Beams", "Energy": "Energy", "MU": "Monitor units"}
-    yield from (f"{word}: {facts[label]}." for label, word in told.items() if label in facts)
+    yield from _course_and_beams(facts)
     if "Engine" in facts:
         model = f" (beam model: {facts['Beam model']})" if "Beam model" in facts else ""
         grid = "{:.3g} × {:.3g} × {:.3g} mm".format(*plan.grid.spacing_xyz_mm)
-        yield f"Dose came from {facts['Engine']}{model}, on voxels of {grid}. RBE: {facts['RBE']}."
+        yield f"Dose came from {facts['Engine']}{model}, on voxels of {grid}."
+        rbe = facts["RBE"]
+        yield "No RBE was applied." if rbe.startswith("none") else f"The RBE was {rbe}."
     if findings.deliveries:
         yield "Leaves and monitor units were optimised directly, within the machine's limits."
+        yield "The secondary objective also discouraged high MU, leaf travel and ragged apertures."
     scope = " in the nominal scenario" * bool(plan.scenarios and not plan.robust)
-    yield f"Result: {verdict_line(plan).lower()}{scope}."
+    yield f"In the final plan, {verdict_line(plan).lower()}{scope}."
+
+
+def _course_and_beams(facts: Mapping[str, str]) -> Iterator[str]:
+    fractions, _, doses = facts.get("Course", "").partition("; ")
+    if doses:
+        yield f"The prescribed dose was {doses}."
+    if fractions[:1].isdigit():
+        yield f"The course had {fractions}."
+    if beams := facts.get("Beams"):
+        yield f"The plan had {beams}." if beams[0].isdigit() else f"The beams were {beams}."
+    if "Energy" in facts:
+        yield f"It used {facts['Energy']}."
+    if "MU" in facts:
+        yield f"The monitor units were {facts['MU']}."
 
 
 def _scoring(findings: Findings) -> Iterator[str]:

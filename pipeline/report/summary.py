@@ -17,7 +17,7 @@ _AT_THE_TOP = (
 # Each with the way that is better.
 _OF_TARGETS, _OF_ORGANS = {"Dmin": 1, "D98%": 1, "D2%": -1}, {"Dmean": -1, "D0.03cc": -1}
 _LEAST_SHARE, _LEAST_CONFORMITY, _LEAST_MU_SHARE, _MOST_LINES = 0.01, 0.02, 0.02, 6
-_ALWAYS_SHOWN = 10  # in those steps
+_ALWAYS_SHOWN = 10  # times the least change
 # If less of a target has its prescribed dose, 1% more dose can double the conformity.
 _LEAST_COVERED = 0.8
 _STATES = "missed", "acceptable", "met"
@@ -62,13 +62,12 @@ def changes_of(findings: Findings) -> Changes | None:
             ChangeList(*([line for _, line in part] for part in (own[:count], own[count:])))
         )
     rule = (
-        f"In each line the first figure is that of {plan.label}. The lists are of the goals' "
-        f"results, {', '.join(_OF_TARGETS)} of targets, "
-        f"{' and '.join(_OF_ORGANS)} of organs, MU, and the conformity of targets that both plans "
-        f"cover to {_LEAST_COVERED:.0%}. They are ranked in steps of {least_gy:.2g} "
-        f"{dose_unit(plan)}, {_LEAST_MU_SHARE:.0%} of MU and {_LEAST_CONFORMITY:g} of conformity. "
-        f"A change of under one step is left out, and one of {_ALWAYS_SHOWN} or more is never "
-        "folded away."
+        f"In each line the first figure is that of {plan.label}. The lists compare the goals' "
+        f"results; {', '.join(_OF_TARGETS)} of targets; {' and '.join(_OF_ORGANS)} of organs; MU; "
+        f"and the conformity of targets that both plans cover to {_LEAST_COVERED:.0%}. The largest "
+        f"changes come first. A change of under {least_gy:.2g} {dose_unit(plan)}, "
+        f"{_LEAST_MU_SHARE:.0%} of MU or {_LEAST_CONFORMITY:g} of conformity is left out. A change "
+        f"{_ALWAYS_SHOWN} times that size is never folded away."
     )
     return Changes(sides[0], sides[1], rule)
 

@@ -18,6 +18,7 @@ from pipeline.evaluation import (
 )
 from pipeline.evaluation.cohort.statistics import holm, mean_interval, signed_rank_p
 from pipeline.workflows.cohort.summary import write_summary
+from tests.report.test_controls import LONG_NAME, overflows
 
 
 def plan(label, mean_gy, roi, unit, **goal):
@@ -181,3 +182,34 @@ def test_the_page_shows_every_goal_each_stop_and_the_digits_that_miss(tmp_path):
     assert matrix.count("✗ 67.96<") == 150
     assert lines[-1] == "p1 stopped after 3000 cycles: the cycle limit was reached."
     assert "p1" in stops and "p2" not in stops
+
+
+def test_patients_are_ranked_worst_first(tmp_path):
+    means_gy = {"met": 10, "near": 21, "acceptable": 39, "far": 30, "twice": 20.5}
+    outcomes = [
+        patient(tmp_path, n, {"DVSF": gy}, limit=20, margin=20 - gy, acceptable=n == "acceptable")
+        for n, gy in means_gy.items()
+    ]
+    record = json.loads((path := outcomes[-1].folder / "result.json").read_bytes())
+    goals = record["plans"][0]["goals"]
+    goals.append(goals[0] | {"goal": "V5Gy <= 20%", "unit": "%", "achieved": 20.8, "margin": -0.8})
+    path.write_text(json.dumps(record), encoding="utf-8")
+    ranking = summarise(tmp_path, outcomes)[2].split('id="ranking"')[1].split("</table>")[0]
+    rows = [" ".join(re.sub("<[^>]*>", " ", row).split()) for row in ranking.split("<tr>")[2:]]
+    assert [row.replace("&lt;", "<") for row in rows] == [
+        "1 twice ✗ 2 missed Cord: V5Gy <= 20%, at 20.8% 4.0%",
+        "2 far ✗ 1 missed Cord: Dmean <= 20 Gy, at 30.0 Gy 50.0%",
+        "3 near ✗ 1 missed Cord: Dmean <= 20 Gy, at 21.0 Gy 5.0%",
+        "4 acceptable △ 1 only acceptable Cord: Dmean <= 20 Gy, at 39.0 Gy 95.0%",
+        "5 met ✓ All goals are met",
+    ]
+
+
+def test_the_page_fits_a_phone(tmp_path, browser):
+    means_gy = {LONG_NAME: 25, "b": 10}
+    write_summary(
+        tmp_path, [patient(tmp_path, n, {"DVSF": gy, "Clinic": 20}) for n, gy in means_gy.items()]
+    )
+    page = browser.new_page()
+    page.goto((tmp_path / "cohort.html").as_uri())
+    assert overflows(page) == []

@@ -38,7 +38,7 @@ def ntcp_lines(findings: Findings) -> list[str]:
             )
             model = f"the logistic function of {ntcp.intercept:g} + {' + '.join(terms)}"
         alone = ", in the new course alone" if findings.priors and not goal.total else ""
-        lines.append(f"The probability {ntcp.name} is {model}{alone}.")
+        lines.append(f"The probability of {ntcp.name} comes from {model}{alone}.")
     return lines
 
 

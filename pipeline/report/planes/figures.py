@@ -54,7 +54,7 @@ def slice_figures(
     for index, each in enumerate(findings.comparisons):
         washes = [cut.washes[index] for cut in cuts]
         reference = scaled_label(each.reference)
-        title = f"{each.plan.label} − {reference}"
+        title = f"{each.plan.label} minus {reference}"
         unit = difference_unit(each.plan, each.reference)
         label = f"Difference ({unit}); clear within ±{scene.difference_limit_gy / 10:g}"
         scale = difference_scale(scene.difference_limit_gy)

@@ -114,6 +114,18 @@ def _box_mm(
     return np.array([corners_mm.min(axis=0) - _MARGIN_MM, corners_mm.max(axis=0) + _MARGIN_MM])
 
 
+def round_levels(top_gy: float) -> tuple[Level, ...]:
+    """Evenly spaced below `top_gy`, for a dose that has no prescription of its own."""
+    if top_gy <= 0:
+        return ()
+    least_gy = top_gy / (len(ISODOSE_COLOURS) + 1)
+    decade = 10.0 ** math.floor(math.log10(least_gy))
+    step_gy = next(n * decade for n in (1, 2, 5, 10) if n * decade >= least_gy)
+    steps = range(math.ceil(top_gy / step_gy) - 1, 0, -1)
+    pairs = zip(steps, ISODOSE_COLOURS, strict=False)
+    return tuple(Level(n * step_gy, "", colour) for n, colour in pairs)
+
+
 def _levels(doses_gy: list[float], prescribed: bool, top_gy: float) -> tuple[Level, ...]:
     """The highest is the last whole percent below the maximum."""
     full_gy = doses_gy[0]

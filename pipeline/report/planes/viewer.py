@@ -29,7 +29,7 @@ from pipeline.report.planes.maps import (
     let_scale,
 )
 from pipeline.report.planes.packing import Packed, pack_ct, pack_field, pack_shapes
-from pipeline.report.planes.scene import Scene
+from pipeline.report.planes.scene import Scene, round_levels
 from pipeline.report.wording import pass_rate
 from pipeline.structures import Structure
 
@@ -120,6 +120,8 @@ def doses_data(findings: Findings, scene: Scene, most_bytes: float) -> Data:
         if _bytes(packed) <= most_bytes or every >= _COARSEST:
             break
     unit = shared_unit(findings.plans)
+    # The new course's isodoses would stop far below a total.
+    of_sums = round_levels(float(findings.priors.total.dose_gy.max())) if findings.priors else ()
     return {
         "packed": packed,
         "rows": [asdict(row) for row in _rows(findings, scene, lets)],
@@ -127,6 +129,7 @@ def doses_data(findings: Findings, scene: Scene, most_bytes: float) -> Data:
             asdict(each) | {"text": f"{each.dose_gy:.4g} {unit} ({each.label})"}
             for each in scene.levels
         ],
+        "sumLevels": [asdict(each) | {"text": f"{each.dose_gy:.4g} {unit}"} for each in of_sums],
         "places": [asdict(each) for each in findings.places.extremes],
         "notes": _notes(findings, scene, every),
         "focus": scene.focus_xyz_mm.tolist(),
@@ -148,6 +151,8 @@ def _bytes(packed: Mapping[str, Packed]) -> int:
 def _notes(findings: Findings, scene: Scene, every: int) -> list[str]:
     notes = [f"Thin, pale lines are isodoses, relative to {scene.full_dose_name}."]
     notes *= bool(scene.levels)
+    if findings.priors:
+        notes.append("The prior and the total dose have isodoses of their own, at round doses.")
     if findings.comparisons:
         notes.append("Larger differences take the colours at the ends of the scale.")
     if any(each.gammas for each in findings.comparisons):

@@ -47,7 +47,7 @@ class Viewer {
 
   // A row that was there before stays shown or hidden.
   buildRows() {
-    const { rows, levels, places, notes } = this.doses;
+    const { rows, levels, sumLevels = [], places, notes } = this.doses, focused = document.activeElement;
     const before = new Map(this.rows.map((row) => [`${row.sources}`, row]));
     this.rows = rows.map((row, n) => {
       const old = before.get(`${row.sources}`);
@@ -60,15 +60,17 @@ class Viewer {
       return { ...row, box, canvases, element: make("div", { className: "row" }, title, ...canvases) };
     });
     byId("rows").replaceChildren(...this.rows.map((row) => row.element));
+    // Moving an image takes the keys from it, and a new plan can come at any time.
+    if (byId("rows").contains(focused)) focused.focus({ preventScroll: true });
     byId("row-switches").replaceChildren(...this.rows.map((row) => make("label", {}, row.box, ` ${row.title}`)));
     byId("places").replaceChildren(...places.flatMap(({ what, xyz_mm: at, structure }) => {
       const link = make("a", { className: "go", href: "#viewer" }, what);
       Object.assign(link.dataset, { at: JSON.stringify(at), what, structure });
       return [link, " "];
     }));
-    this.section.querySelector(".key").replaceChildren(...levels.map(({ colour, text }) => (
-      make("span", {}, make("i", { className: "swatch thin", style: `color: ${colour}` }), text)
-    )));
+    const entry = ({ colour, text }) => make("span", {}, make("i", { className: "swatch thin", style: `color: ${colour}` }), text);
+    const ofSums = sumLevels.length ? [make("b", {}, "Prior and total"), ...sumLevels.map(entry)] : [];
+    this.section.querySelector(".key").replaceChildren(...levels.map(entry), ...ofSums);
     byId("viewer-notes").textContent = [...this.anatomy.notes, ...notes].join(" ");
   }
 
@@ -128,7 +130,8 @@ class Viewer {
       if (Number.isNaN(value)) return `${title}: outside the grid`;
       if (row.kind === "gamma") return `${title}: ${gammaText(value, row.scale)}`;
       if (row.kind === "let" && !value) return `${title}: too little dose`;
-      return `${title}: ${signed(value, decimals)} ${row.unit}`;
+      const plus = row.kind === "difference" && Number(value.toFixed(decimals)) > 0 ? "+" : "";
+      return `${title}: ${plus}${signed(value, decimals)} ${row.unit}`;
     });
     const [hu] = this.volumes.ct ? sample(this.volumes.ct, ...where, true) : [NaN];
     const place = `(${at.map((mm) => signed(mm, 1)).join(", ")}) mm`;
@@ -225,9 +228,10 @@ class Viewer {
     canvas.addEventListener("wheel", (event) => {
       if (!event.ctrlKey && event.timeStamp - this.scrolledAt < SCROLLING_MS) return;
       event.preventDefault();
-      if (event.ctrlKey) return this.zoomBy(WHEEL_ZOOM_STEP ** -Math.sign(event.deltaY), this.pointedAt(event, n));
-      turned += event.deltaMode ? WHEEL_NOTCH * event.deltaY : event.deltaY;
-      if (Math.abs(turned) < WHEEL_NOTCH) return;
+      const notches = Math.min(Math.max(event.deltaMode ? event.deltaY : event.deltaY / WHEEL_NOTCH, -1), 1);
+      if (event.ctrlKey) return this.zoomBy(WHEEL_ZOOM_STEP ** -notches, this.pointedAt(event, n));
+      turned = turned * notches < 0 ? notches : turned + notches;
+      if (Math.abs(turned) < 0.999) return;
       this.stepSlice(n, -Math.sign(turned));
       turned = 0;
     }, { passive: false });

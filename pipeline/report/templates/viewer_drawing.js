@@ -122,7 +122,8 @@ function drawPlane(plane, frame, panels, { volumes, anatomy, doses, view }) {
     pen.drawImage(paint(frame, greys, row, washed), 0, 0);
     strokeAll(pen, outlines, 1.8, "#000");
     if (isDose(row) && view.lines) {
-      drawIsodoses(pen, frame, doses.levels, rowValues(row, volumes, plane, atMm, ...coarse), coarse);
+      const levels = row.kind === "sum" ? doses.sumLevels : doses.levels;
+      drawIsodoses(pen, frame, levels, rowValues(row, volumes, plane, atMm, ...coarse), coarse);
     }
     drawMarks(pen, frame, plane, view);
   }
