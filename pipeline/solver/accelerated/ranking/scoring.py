@@ -33,7 +33,7 @@ def highest_score(
     goals: Sequence[Goal], held: Sequence[Goal], first: StageEnd, monitor: Monitor
 ) -> StageEnd:
     """`goals` have points, and `held` rank above them. The search goes on from `first`."""
-    search = _Search(goals, held, first.plan.setting, monitor)
+    search = _Search(goals, held, first.plan, monitor)
     best = search.found(first)
     if first.plan.missed([*held, *goals]):
         best = _searched(search, best, goals, held)
@@ -62,10 +62,12 @@ def _searched(
 
 class _Search:
     def __init__(
-        self, goals: Sequence[Goal], held: Sequence[Goal], setting: Setting, monitor: Monitor
+        self, goals: Sequence[Goal], held: Sequence[Goal], first: Plan, monitor: Monitor
     ) -> None:
+        setting = first.setting
         self._goals, self._held, self._setting, self._monitor = goals, held, setting, monitor
-        # Points never pay for a cold spot in a target. Hot spots are left to the ceiling for now.
+        self._aims = [_with_margin(goal, first) for goal in held]
+        # Only the ceiling limits hot spots during the search. Their bounds come after it.
         self._cold = [bound for bound in bounds_of(setting.problem) if not bound.upper]
         self._last_cycle = monitor.cycles + _SEARCH_CYCLES
 
@@ -125,7 +127,7 @@ class _Search:
         stage = Stage(
             f"seeking a higher score than {start.merit[1]:.1f}",
             start.end.stage.box,
-            self._held,
+            self._aims,
             [self._goals],
             self._cold,
             secondary=constants.LOWER / constants.FACTOR**2,
@@ -134,6 +136,17 @@ class _Search:
             most_cycles=min(cycles, self.cycles_left),
         )
         return self.found(minimise(stage, start.end.state, self._monitor))
+
+
+def _with_margin(goal: Goal, plan: Plan) -> Goal:
+    """A little stricter, as far as `plan` shows that to be possible.
+
+    A stage swings about its limits. If it were cut short a hair outside, its gain would be lost.
+    """
+    if goal.curved:
+        return goal
+    margin_gy = min(max(plan.verdict(goal).spare_gy, 0), constants.ROOM * goal.dose_gy)
+    return replace(goal, dose_gy=goal.dose_gy + (-margin_gy if goal.upper else margin_gy))
 
 
 def _better(one: _Found, other: _Found) -> _Found:
