@@ -79,8 +79,9 @@ def main() -> None:
     ]
     print(f"The plain command takes {plain_s:.2f} s. The times below are shares of that.")
     print_table(["New goal", "Verdict", "The DVH moves", "The plan is final"], rows)
-    for title, place in (("The DVH moves", 2), ("The plan is final", 3)):
-        shares = [each[place] / plain_s for each in edits if each[place] is not None]
+    *_, moved_s, final_s = zip(*edits, strict=True)
+    for title, times_s in (("The DVH moves", moved_s), ("The plan is final", final_s)):
+        shares = [each / plain_s for each in times_s if each is not None]
         print(f"{title} after {median(shares):.3f} as a median, and {max(shares):.3f} at most.")
 
 

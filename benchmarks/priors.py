@@ -10,7 +10,7 @@ from benchmarks.common import print_table, read_json, run_command
 
 _BEAMS = "".join(f"[[beams]]\ngantry = {angle}\nspot_spacing = 6\n" for angle in (80, 280))
 _TARGET = f'fractions = 10\n{_BEAMS}[goals]\nGTV = ["D95% >= 30 Gy", "D2% <= 34 Gy"]\n'
-_TOTAL = 'BrainStem = [{ goal = "D0.03cc <= 48 Gy EQD2(2)", total = true, priority = 1 }]\n'
+_TOTAL = 'BrainStem = [{ goal = "D0.03cc <= 60 Gy EQD2(2)", total = true, priority = 1 }]\n'
 _PRIOR = '[[prior]]\ndose = "../first/reference"\nrecovery = { BrainStem = 0.25 }\n'
 
 

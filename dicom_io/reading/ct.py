@@ -16,11 +16,11 @@ from dicom_io.limits import require_grid_size, require_memory
 from dicom_io.objects import CtSeries, CtSlice, CtVolume, StructureSet
 from dicom_io.reading.attributes import Attributes
 from dicom_io.reading.file import read_whole, reading
-from dicom_io.reading.frames import frames_of
-from dicom_io.reading.hounsfield import to_hounsfield
-from dicom_io.reading.pixels import read_pixels
+from dicom_io.reading.images.frames import frames_of
+from dicom_io.reading.images.hounsfield import to_hounsfield
+from dicom_io.reading.images.pixels import read_pixels
+from dicom_io.reading.images.stack import SAME_PLANE_MM, read_image_plane, space_evenly
 from dicom_io.reading.scan import Header
-from dicom_io.reading.stack import SAME_PLANE_MM, read_image_plane, space_evenly
 from dicom_io.reading.study import read_study
 from dicom_io.reading.understood import check_attributes
 

@@ -12,8 +12,8 @@ from dicom_io.grid import to_patient_axes
 from dicom_io.objects import Dose
 from dicom_io.reading.attributes import FARTHEST_MM, Attributes
 from dicom_io.reading.file import read_whole, reading
-from dicom_io.reading.pixels import read_pixels
-from dicom_io.reading.stack import SAME_PLANE_MM, ImagePlane, read_image_plane, space_evenly
+from dicom_io.reading.images.pixels import read_pixels
+from dicom_io.reading.images.stack import SAME_PLANE_MM, ImagePlane, read_image_plane, space_evenly
 from dicom_io.reading.understood import check_attributes
 
 _LARGEST_GY = float(np.finfo(np.float32).max)

@@ -34,6 +34,7 @@ class DoseSummary:
     comment: str
     system: str
     dose_type: str
+    patient_id: str = ""
 
     @property
     def other_quantity(self) -> str:
@@ -82,4 +83,5 @@ def read_dose_summary(path: Path, warn: Warn) -> DoseSummary:
             comment=attributes.text("DoseComment"),
             system=attributes.text("ManufacturerModelName") or attributes.text("Manufacturer"),
             dose_type=attributes.code("DoseType").upper() or "PHYSICAL",
+            patient_id=attributes.text("PatientID"),
         )

@@ -124,3 +124,8 @@ class PriorCourse:
     """None if it is in the patient's frame of reference."""
     frame_uid: str = ""
     of_ions: bool = False
+
+    @property
+    def rigid(self) -> Rigid:
+        """From its own frame of reference to the patient's."""
+        return self.registration.rigid if self.registration else Rigid.identity()

@@ -49,7 +49,7 @@ def plan_facts(
 def course_fact(case: Case, plan: ScoredPlan, fractions: int | None) -> str:
     doses = [
         f"{dose_gy:.4g} {dose_unit(plan)} to {name}"
-        + (f" ({dose_gy / fractions:.3g} a fraction)" if fractions else "")
+        + (f" ({dose_gy / fractions:.3g} Gy a fraction)" if fractions else "")
         for name, dose_gy in case.targets_gy.items()
     ]
     count = f"{fractions} fraction{'s' * (fractions > 1)}" if fractions else "fractions not given"

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import NDArray
 
-from dicom_io import Grid, Rigid, box_of
+from dicom_io import Grid, box_of
 from pipeline.core import CourseDose, Goal, PriorCourse
 from pipeline.evaluation.dvh import CumulativeDvh
 from pipeline.evaluation.measure import Tails, total_dvh_of
@@ -61,7 +61,7 @@ def prior_breach(goal: Goal, case: Case, grid: Grid) -> str:
 
 
 def uncovered_shares(course: PriorCourse, structures: tuple[Structure, ...]) -> dict[str, float]:
-    back, (low_mm, high_mm), found = _rigid(course).inverse, box_of(course.dose.grid), {}
+    back, (low_mm, high_mm), found = course.rigid.inverse, box_of(course.dose.grid), {}
     for each in (each for each in structures if each.shape.slabs):
         lattice = fill(each.shape, _NO_GRID, each.volume_cc / _COVERAGE_POINTS)
         xyz_mm = back.moved(lattice.indices_xyz())
@@ -116,8 +116,4 @@ def _dosed_corners_mm(course: PriorCourse) -> NDArray[np.float64]:
         dose.grid.centres_mm(axis)[dosed.any(axis=others)][[0, -1]]
         for axis, others in enumerate([(0, 1), (0, 2), (1, 2)])
     ]
-    return _rigid(course).moved(np.stack(np.meshgrid(*ends_mm), axis=-1).reshape(-1, 3))
-
-
-def _rigid(course: PriorCourse) -> Rigid:
-    return course.registration.rigid if course.registration else Rigid.identity()
+    return course.rigid.moved(np.stack(np.meshgrid(*ends_mm), axis=-1).reshape(-1, 3))

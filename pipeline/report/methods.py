@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 
 from dicom_io import PRODUCT, VERSION
-from pipeline.core import ALGORITHMS, PENCIL, Stop
+from pipeline.core import ALGORITHMS, PENCIL, Solution, Stop
 from pipeline.evaluation import CUTOFF, Findings, GammaIndex, ScoredPlan
 from pipeline.report.effects import courses, outcomes
 from pipeline.report.wording import NO_GAIN, pass_percent, verdict_line
@@ -16,6 +16,7 @@ _SOLVERS = {
     "published": "by the published algorithm",
     "string-averaging": "by string averaging (Censor, Elfving and Herman 2001) of its steps",
 }
+_SOFTWARE = f"{PRODUCT} {VERSION}"
 _FROM_OUTSIDE = {
     CUSTOM: "The weights were found by the user's own algorithm",
     EXTERNAL: "The weights were given",
@@ -34,22 +35,31 @@ def methods_paragraph(findings: Findings) -> str:
 
 
 def _making(findings: Findings) -> Iterator[str]:
-    facts, plan, software = findings.facts, findings.plans[0], f"{PRODUCT} {VERSION}"
-    if (solution := findings.solution) is None:
-        if findings.recomputed:
-            engine = ALGORITHMS[findings.algorithm or PENCIL].replace(" ", "-")
-            yield f"An existing plan was recalculated with {software}'s {engine} engine."
-            yield f"The plan was {facts['Plan']}."
-            yield f"The beam model was {facts['Beam model']}."
-        else:
-            yield f"Existing doses were scored with {software}."
-        return
+    facts, plan = findings.facts, findings.plans[0]
+    if findings.solution:
+        yield from _solving(findings, findings.solution)
+        yield from _robustness(plan)
+        yield from _course_and_beams(facts)
+        yield from _calculation(findings)
+        scope = " in the nominal scenario" * bool(plan.scenarios and not plan.robust)
+        yield f"In the final plan, {verdict_line(plan).lower()}{scope}."
+    elif findings.recomputed:
+        engine = ALGORITHMS[findings.algorithm or PENCIL].replace(" ", "-")
+        yield f"An existing plan was recalculated with {_SOFTWARE}'s {engine} engine."
+        yield f"The plan was {facts['Plan']}."
+        yield f"The beam model was {facts['Beam model']}."
+    else:
+        yield f"Existing doses were scored with {_SOFTWARE}."
+
+
+def _solving(findings: Findings, solution: Solution) -> Iterator[str]:
+    facts, plan = findings.facts, findings.plans[0]
     goals = _counted(len(plan.verdicts), "dose goal")
     if solution.solver in _FROM_OUTSIDE:
-        yield f"{_FROM_OUTSIDE[solution.solver]}, and scored against {goals} with {software}."
+        yield f"{_FROM_OUTSIDE[solution.solver]}, and scored against {goals} with {_SOFTWARE}."
     else:
         yield (
-            f"The plan was made with {software} from {goals}, by dose-volume split feasibility "
+            f"The plan was made with {_SOFTWARE} from {goals}, by dose-volume split feasibility "
             f"({_PAPER}), solved {_SOLVERS[solution.solver]} in "
             f"{_counted(solution.cycles, 'cycle')}. The user set no penalty weights."
         )
@@ -74,13 +84,19 @@ def _making(findings: Findings) -> Iterator[str]:
         yield NO_GAIN
     if "Normalised" in facts:
         yield f"The plan was then normalised {facts['Normalised']}."
+
+
+def _robustness(plan: ScoredPlan) -> Iterator[str]:
     if plan.robust:
         names = ", ".join(each.name for each in plan.scenarios)
         exempt = sum(not verdict.goal.robust for verdict in plan.verdicts)
         yield f"The goals were to hold in these scenarios: {names}."
         if exempt:
             yield f"Of them, {_counted(exempt, 'goal')} had to hold in the nominal scenario only."
-    yield from _course_and_beams(facts)
+
+
+def _calculation(findings: Findings) -> Iterator[str]:
+    facts, plan = findings.facts, findings.plans[0]
     if "Engine" in facts:
         model = f" (beam model: {facts['Beam model']})" if "Beam model" in facts else ""
         grid = "{:.3g} × {:.3g} × {:.3g} mm".format(*plan.grid.spacing_xyz_mm)
@@ -90,8 +106,6 @@ def _making(findings: Findings) -> Iterator[str]:
     if findings.deliveries:
         yield "Leaves and monitor units were optimised directly, within the machine's limits."
         yield "The secondary objective also discouraged high MU, leaf travel and ragged apertures."
-    scope = " in the nominal scenario" * bool(plan.scenarios and not plan.robust)
-    yield f"In the final plan, {verdict_line(plan).lower()}{scope}."
 
 
 def _course_and_beams(facts: Mapping[str, str]) -> Iterator[str]:

@@ -15,22 +15,7 @@ _STATISTICS = ("D95%", "Dmean", "D2%")
 def goal_table(findings: Findings) -> str:
     """With no goals, a few statistics stand in. The text has no final newline."""
     plans, first = findings.plans, findings.plans[0]
-    headline, *lines = wording.verdict_lines(first)
-    lines = [f"{first.label}: {headline}.", *lines] if first.verdicts else []
-    lines += [f"{each.label}: {wording.verdict_line(each)}." for each in plans[1:] if each.verdicts]
-    lines = [*points.lines(plans), *lines]
-    if cause := conflicts.root_cause(findings.solution):
-        lines.insert(0, cause)
-    lines += conflicts.rule_lines(findings.solution, first)
-    lines += robustness.scope_lines(plans)
-    if moved := courses.earlier_scan_lines(findings):
-        lines = [f"{moved[0].rstrip('.')}.", *moved[1:], *lines * bool(findings.solution)]
-    elif findings.recomputed:
-        headline, fitted = wording.recomputed_lines(findings)
-        lines = [f"{headline}.", fitted, *lines]
-    if findings.solution:
-        lines.append(wording.stop_line(findings.solution))
-    blocks = [lines or ["No goals were set."]]
+    blocks = [_summary(findings) or ["No goals were set."]]
     if len(first.verdicts) > wording.MOST_GOALS_LISTED:
         unmet = [at for at, each in enumerate(first.verdicts) if not each.met]
         blocks += [_by_structure(plans), _goals(plans, unmet) if unmet else []]
@@ -59,6 +44,26 @@ def goal_table(findings: Findings) -> str:
     blocks += [_gains(findings), gamma_lines(findings)]
     blocks.append([f"{plan.label}: {note}" for plan in plans for note in plan.notes])
     return "\n\n".join("\n".join(block) for block in [*blocks, [RESEARCH_ONLY]] if block)
+
+
+def _summary(findings: Findings) -> list[str]:
+    plans, first = findings.plans, findings.plans[0]
+    headline, *lines = wording.verdict_lines(first)
+    lines = [f"{first.label}: {headline}.", *lines] if first.verdicts else []
+    lines += [f"{each.label}: {wording.verdict_line(each)}." for each in plans[1:] if each.verdicts]
+    lines = [*points.lines(plans), *lines]
+    if cause := conflicts.root_cause(findings.solution):
+        lines.insert(0, cause)
+    lines += conflicts.rule_lines(findings.solution, first)
+    lines += robustness.scope_lines(plans)
+    if moved := courses.earlier_scan_lines(findings):
+        lines = [f"{moved[0].rstrip('.')}.", *moved[1:], *lines * bool(findings.solution)]
+    elif findings.recomputed:
+        headline, fitted = wording.recomputed_lines(findings)
+        lines = [f"{headline}.", fitted, *lines]
+    if findings.solution:
+        lines.append(wording.stop_line(findings.solution))
+    return lines
 
 
 def _by_structure(plans: Sequence[ScoredPlan]) -> list[str]:

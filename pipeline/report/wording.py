@@ -207,11 +207,11 @@ def _bound_line(result: BoundResult, to_a_bound: bool, plan: ScoredPlan) -> str:
     line += f"{'rises' if bound.upper else 'falls'} to {reached}"
     if result.at_xyz_mm:
         line += " at x {:zg}, y {:zg}, z {:zg} mm".format(*result.at_xyz_mm)
-    line += f", past its bound of {bound.limit:g} {goal_unit(bound, plan)}. "
+    line += f", past its bound of {round(bound.limit, 2):g} {goal_unit(bound, plan)}. "
     if rival is None:
         return line + "No goal was found to stand against it."
     if to_a_bound:
-        level = f"{rival.limit:g} {goal_unit(rival, plan)}"
+        level = f"{round(rival.limit, 2):g} {goal_unit(rival, plan)}"
         return line + f"It gave way to the bound of {level} on {_whose(rival)}."
     return line + f"It gave way to {rival}."
 

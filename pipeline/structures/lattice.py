@@ -52,9 +52,11 @@ class Lattice:
         return points_at(self.grid, self.indices_xyz(numbers))
 
     def indices_xyz(self, numbers: NDArray[np.intp] | None = None) -> NDArray[np.float64]:
-        numbers = np.arange(len(self)) if numbers is None else numbers
         ends = np.cumsum(self.counts)
-        runs = np.searchsorted(ends, numbers, side="right")
+        if numbers is None:
+            numbers, runs = np.arange(len(self)), np.repeat(np.arange(len(ends)), self.counts)
+        else:
+            runs = np.searchsorted(ends, numbers, side="right")
         index_xyz = self.starts_xyz.take(runs, axis=0)
         index_xyz[:, 0] += self.step_x * (numbers - (ends - self.counts)[runs])
         return index_xyz

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from dicom_io import Grid
+from dicom_io import Grid, Rigid
 from pipeline.core import fast_kernel, kernel
 
 # Contours that end exactly on the grid's outer face must not fall outside through rounding.
@@ -72,7 +72,19 @@ def grid_over(bounds_xyz_mm: NDArray[np.float64], voxel_xyz_mm: tuple[float, ...
 
 
 def points_at(grid: Grid, index_xyz: NDArray[np.float64]) -> Points:
-    cells, offsets = _locate_all(np.ascontiguousarray(index_xyz), *grid.shape_zyx)
+    return _located(grid, index_xyz, np.eye(3), np.zeros(3))
+
+
+def points_at_mm(grid: Grid, xyz_mm: NDArray[np.float64], onto_grid: Rigid) -> Points:
+    """`onto_grid` takes the places into the grid's frame of reference."""
+    scaled = onto_grid.rotation / np.array(grid.spacing_xyz_mm)[:, None]
+    return _located(grid, xyz_mm, scaled, to_index(grid, onto_grid.offset_mm))
+
+
+def _located(grid: Grid, places: NDArray, matrix: NDArray, offset: NDArray) -> Points:
+    """The index of a place is `matrix` times it, plus `offset`."""
+    places, matrix = np.ascontiguousarray(places), np.ascontiguousarray(matrix)
+    cells, offsets = _locate_all(places, matrix, offset, *grid.shape_zyx)
     return Points(cells, offsets, strides_of(grid))
 
 
@@ -105,13 +117,16 @@ def across(
 
 
 @kernel
-def _locate_all(index_xyz: NDArray, nz: int, ny: int, nx: int) -> tuple[NDArray, NDArray]:
-    cells = np.empty(len(index_xyz), np.int32)
-    offsets = np.empty((len(index_xyz), 3), np.float32)
+def _locate_all(
+    places: NDArray, m: NDArray, offset: NDArray, nz: int, ny: int, nx: int
+) -> tuple[NDArray, NDArray]:
+    cells = np.empty(len(places), np.int32)
+    offsets = np.empty((len(places), 3), np.float32)
     for i in range(len(cells)):
-        x, offsets[i, 0] = locate(index_xyz[i, 0], nx)
-        y, offsets[i, 1] = locate(index_xyz[i, 1], ny)
-        z, offsets[i, 2] = locate(index_xyz[i, 2], nz)
+        a, b, c = places[i, 0], places[i, 1], places[i, 2]
+        x, offsets[i, 0] = locate(m[0, 0] * a + m[0, 1] * b + m[0, 2] * c + offset[0], nx)
+        y, offsets[i, 1] = locate(m[1, 0] * a + m[1, 1] * b + m[1, 2] * c + offset[1], ny)
+        z, offsets[i, 2] = locate(m[2, 0] * a + m[2, 1] * b + m[2, 2] * c + offset[2], nz)
         cells[i] = -1 if min(x, y, z) < 0 else x + nx * (y + ny * z)
     return cells, offsets
 

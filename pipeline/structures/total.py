@@ -4,16 +4,16 @@ Each course is read on its own grid and converted by its own fractions, and only
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dicom_io import Grid
+from dicom_io import Grid, Rigid
 from pipeline.core import PriorCourse, Scale
 from pipeline.structures.lattice import Lattice
-from pipeline.structures.points import Points, centres_xyz_mm, grid_over, points_at, to_index
+from pipeline.structures.points import Points, centres_xyz_mm, grid_over, points_at_mm
 from pipeline.structures.region import ContourRegion
 from pipeline.structures.shape import Shape
 
@@ -35,10 +35,8 @@ class PriorSum:
         """As an EQD2 or BED, if there is a `scale`."""
         found = np.zeros(len(xyz_mm), np.float32)
         for course, kept in zip(self.courses, self.kept, strict=True):
-            dose, own_mm = course.dose, xyz_mm
-            if course.registration:
-                own_mm = course.registration.rigid.inverse.moved(xyz_mm)
-            values_gy = points_at(dose.grid, to_index(dose.grid, own_mm)).read(dose.dose_gy)
+            dose = course.dose
+            values_gy = points_at_mm(dose.grid, xyz_mm, course.rigid.inverse).read(dose.dose_gy)
             if self.scale:
                 assert dose.fractions is not None
                 values_gy = self.scale.in_fractions(dose.fractions).of(values_gy)
@@ -112,7 +110,7 @@ class TotalSample:
 
     def __init__(self, xyz_mm: NDArray[np.float64], total: TotalRegion) -> None:
         self._priors, self._prior = total.priors, total.priors.at(xyz_mm)
-        self._points: Points = points_at(total.grid, to_index(total.grid, xyz_mm))
+        self._points: Points = points_at_mm(total.grid, xyz_mm, Rigid.identity())
 
     def read(self, new_gy: Array | None) -> Array:
         own_gy = np.zeros_like(self._prior) if new_gy is None else self._points.read(new_gy)
@@ -120,7 +118,11 @@ class TotalSample:
 
 
 def _xyz_mm(lattice: Lattice, numbers: NDArray[np.intp] | None = None) -> NDArray[np.float64]:
-    return lattice.indices_xyz(numbers) * lattice.grid.spacing_xyz_mm + lattice.grid.origin_xyz_mm
+    grid = lattice.grid
+    starts_mm = lattice.starts_xyz * grid.spacing_xyz_mm + grid.origin_xyz_mm
+    step_mm = lattice.step_x * grid.spacing_xyz_mm[0]
+    # There are far fewer runs than points, so it is they that are converted.
+    return replace(lattice, starts_xyz=starts_mm, step_x=step_mm).indices_xyz(numbers)
 
 
 def _finest_over(shape: Shape, grids: Sequence[Grid]) -> Grid:

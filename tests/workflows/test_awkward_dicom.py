@@ -21,7 +21,7 @@ from pydicom.tag import Tag
 from dicom_io import InputError, find_dicom, read_dose_file
 from dicom_io.reading.ct import read_ct_volume
 from dicom_io.reading.file import read_whole
-from dicom_io.reading.pixels import read_pixels
+from dicom_io.reading.images.pixels import read_pixels
 from pipeline.core import Prescription, Workers
 from pipeline.evaluation import Assessor, statistics
 from pipeline.prescription import prescription_from

@@ -221,6 +221,11 @@ def test_a_bad_prior_gets_one_message(patient, capsys, text, attributes, words):
     assert words in line and not (patient / "results").exists()
 
 
+def test_a_prior_dose_with_another_patient_id_gets_a_warning(patient):
+    write_prior(patient, PatientID="someone else")
+    assert any("another patient ID" in each for each in planned(patient, GOALS + PRIOR)["warnings"])
+
+
 def test_other_solvers_refuse_a_total(patient, capsys):
     write_prior(patient)
     planned(patient, GOALS + SCALED + PRIOR, "plan", "--solver", "published", status=2)

@@ -94,7 +94,7 @@ def read_matrad(path: Path, sidecar: Sidecar, reading: Reading) -> Influence:
             np.multiply(each.values, rbe, out=each.values)
     if "mAlphaDose" in dij or isinstance(dij.get("alphaDose"), Columns):
         reading.warn(
-            f"{path}: its variable-RBE matrices are not used; the plan is in physical dose."
+            f"{path}: its variable-RBE matrices are not used, since only a constant RBE is."
         )
     spots = None
     places: list[Place] = []

@@ -60,7 +60,12 @@ def _courses(case: Case, whole: Inventory, warn: Warn) -> tuple[PriorCourse, ...
 def _course(choice: PriorChoice, case: Case, whole: Inventory, warn: Warn) -> PriorCourse:
     export = EarlierExport(choice.dose)
     course = _only_course(export, warn)
-    head = course.first
+    head, own_id = course.first, case.patient.study.attributes.get("PatientID", "")
+    if head.patient_id and own_id and head.patient_id != own_id:
+        warn(
+            f"{head.path}: this prior dose has another patient ID than the structure set. Check "
+            "that it is this patient's."
+        )
     plans = [each for each in (*export.inventory.plans, *whole.plans) if each.uid in head.plan_uids]
     if not plans and head.plan_uids and not choice.fractions:
         plans = [each for each in export.above.plans if each.uid in head.plan_uids]

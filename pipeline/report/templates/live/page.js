@@ -183,4 +183,5 @@ onSubmit("trade", ({ vary, against }) => {
   const [[varyKey, varyAt], [againstKey, againstAt]] = [vary, against].map((text) => `${text}`.split(" ").map(Number));
   act("tradeoff", { vary_key: varyKey, vary_at: varyAt, against_key: againstKey, against_at: againstAt, points: TRADEOFF_POINTS });
 });
+addEventListener("resize", () => page.state.started && drawTradeoffPart(page.state));
 follow();

@@ -6,7 +6,7 @@ from pydicom.uid import UncompressedTransferSyntaxes
 
 from dicom_io.limits import require_grid_size, require_room
 from dicom_io.reading.attributes import Attributes
-from dicom_io.reading.compressed import JPEG, decompress
+from dicom_io.reading.images.compressed import JPEG, decompress
 
 _WORKING_BYTES_PER_VOXEL = 12  # decoded, as floats, and turned onto the patient axes
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicom_io.reading.attributes import Attributes
-from dicom_io.reading.pixels import significant
+from dicom_io.reading.images.pixels import significant
 
 _INT16 = np.iinfo(np.int16)
 _AIR_HU, _DENSEST_BONE_HU = -1000, 3071

@@ -1,0 +1,1 @@
+"""The pixels of images and dose grids, and where they lie."""
