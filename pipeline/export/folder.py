@@ -157,7 +157,7 @@ def _swap_in(staging: Path, out: Path, outdated: Collection[str], record: str) -
     try:
         for source, destination in moves:
             started += 1
-            destination.parent.mkdir(exist_ok=True)
+            destination.parent.mkdir(parents=True, exist_ok=True)
             source.replace(destination)
     except BaseException:
         for source, destination in reversed(moves[:started]):
@@ -197,5 +197,5 @@ def _roll_back(staging: Path, out: Path) -> None:
             if (out / name).resolve().is_relative_to(out.resolve()):
                 (out / name).replace(staging / "new" / name)
     for name in files_in(staging / "old"):
-        (out / name).parent.mkdir(exist_ok=True)
+        (out / name).parent.mkdir(parents=True, exist_ok=True)
         (staging / "old" / name).replace(out / name)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from dicom_io import Contour, Roi, Warn, fitted_text, new_uid, write_structure_set
 from pipeline.core import Goal, Metric
-from pipeline.evaluation import Findings, Place, ScoredPlan, extreme_xyz_mm
+from pipeline.evaluation import Findings, ScoredPlan, extreme_xyz_mm
 from pipeline.export.dose_masks import Mask, mask_beyond
 from pipeline.structures import Anatomy, ContourRegion, Shape, Structure
 
@@ -30,8 +30,7 @@ _JUST_UNDER = 1 - 2e-7
 def write_missed_regions(folder: Path, patient: Anatomy, findings: Findings, warn: Warn) -> None:
     """An ROI per goal that the first plan misses, and its prescription isodoses; else nothing."""
     plan = findings.plans[0]
-    pairs = zip(plan.verdicts, findings.places.of_goals, strict=True)
-    missed = [(verdict.goal, place) for verdict, place in pairs if not verdict.met]
+    missed = [(at, verdict.goal) for at, verdict in enumerate(plan.verdicts) if not verdict.met]
     if not missed:
         return
     try:
@@ -47,11 +46,11 @@ def write_missed_regions(folder: Path, patient: Anatomy, findings: Findings, war
     rois: list[Roi] = []
     planes_mm = _image_planes_mm(patient, plan)
     colours = {True: cycle(_HOT_RGB), False: cycle(_COLD_RGB)}
-    for number, (goal, place) in enumerate(missed, 1):
+    for number, (at, goal) in enumerate(missed, 1):
         structure = _drawn(findings.named[goal.structure], planes_mm)
         contours, word = _offending(plan, goal, structure, trace), "Miss"
         if not any(_area_mm2(contour) >= _SMALLEST_VISIBLE_MM2 for contour in contours):
-            contours, word = _marker(plan, goal, structure, place), "Mark"
+            contours, word = _marker(_worst_mm(findings, at, structure), structure), "Mark"
         # The number leads, so that names stay unique where an importer cuts them short.
         name = f"{word}{number} {fitted_text(goal.subject, 28)} {''.join(goal.text.split())}"
         rois.append(Roi(number, name, contours, _KIND, next(colours[goal.upper])))
@@ -110,13 +109,16 @@ def _area_mm2(contour: Contour) -> float:
     return float(abs(x_mm @ np.roll(y_mm, 1) - y_mm @ np.roll(x_mm, 1)) / 2)
 
 
-def _marker(
-    plan: ScoredPlan, goal: Goal, structure: Structure, place: Place
-) -> tuple[Contour, ...]:
+def _worst_mm(findings: Findings, at: int, structure: Structure) -> NDArray[np.float64]:
+    """For the first plan's goal at that place."""
+    plan = findings.plans[0]
+    if not (goal := plan.verdicts[at].goal).on_own_dose:
+        return np.array(findings.places.of_goals[at].xyz_mm)
+    return extreme_xyz_mm(ContourRegion(structure.shape, plan.grid), plan.dose_gy, goal.upper)
+
+
+def _marker(worst_mm: NDArray[np.float64], structure: Structure) -> tuple[Contour, ...]:
     """A square round the worst point, for a region that is too small or lies between planes."""
-    worst_mm, region = np.array(place.xyz_mm), ContourRegion(structure.shape, plan.grid)
-    if goal.on_own_dose:
-        worst_mm = extreme_xyz_mm(region, plan.dose_gy, goal.upper)
     planes_mm = _own_planes_mm(structure)
     z_mm = planes_mm[np.abs(planes_mm - worst_mm[2]).argmin()]
     return (Contour(float(z_mm), worst_mm[:2] + _MARKER_XY_MM),)

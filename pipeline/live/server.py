@@ -37,8 +37,11 @@ def serve(request: PlanRequest, port: int, in_browser: bool, progress: Progress)
                 server.run([listener])
         finally:
             session.jobs.close()
-    unsaved = session.now is not None and session.now.asked.edited != session.saved
-    print(f"The page is closed.{' Its last goals were not saved.' * unsaved}")
+    print("The page is closed.")
+    if (now := session.now) and now.asked.edited != session.file.stated:
+        print("Its last goals were not saved.")
+    if now and now.made not in (None, session.exported_plan):
+        print("Its last plan was not exported.")
 
 
 def _listening(port: int) -> socket.socket:

@@ -28,7 +28,7 @@ class Presenter:
     def state(self) -> Data:
         with (session := self._session).lock:
             version, job, opened = session.version, session.jobs.running, session.opened
-            sources = {"prescription": opened.stated, "reference": opened.inputs.references}
+            sources = {"prescription": session.file.stated, "reference": opened.inputs.references}
             return {
                 "version": version,
                 "contents": self._contents,
@@ -86,7 +86,8 @@ class Presenter:
             "fractions": asked.edited.rest.get("fractions", ""),
             "hasPriors": "prior" in asked.edited.rest,
             "beams": [*BEAMS] * lacks_beams,
-            "saved": asked.edited == session.saved,
+            "isExported": now.is_planned and session.exported_plan is now.made,
+            "saved": session.file.holds(asked.edited),
             "plan": planned and report.plan_view(planned, other),
             "conflicts": report.conflicts_view(planned, asked.place_of) if planned else [],
             "warnings": now.made.warnings

@@ -103,15 +103,17 @@ def _outcome(conflict: Conflict, plan: ScoredPlan) -> tuple[str, ...]:
     lines, rest = [], " with the rest kept" * (len(conflict.goals) > 1)
     for goal, easing in conflict.members:
         row = goal_row(0, plan.by_level[goal], plan)
+        rest_is_met = all(plan.by_level[each].met for each in conflict.goals if each != goal)
         if not row.met and easing.bound is not None:
+            sharing = "" if rest_is_met else ", without keeping the rest"
             lines.append(
                 f"For {goal}{rest}, no plan on these beams can do better than "
-                f"{easing.bound:g}{after_number(goal, plan)}; we reached {row.achieved}."
+                f"{easing.bound:g}{after_number(goal, plan)}; we reached {row.achieved}{sharing}."
             )
         elif not row.met:
             lines.append(f"For {goal}, we reached {row.achieved}.")
         gain = 0.0 if row.met else _gain(goal, easing, plan)
-        if gain < 0 and all(plan.by_level[each].met for each in conflict.goals if each != goal):
+        if gain < 0 and rest_is_met:
             lines[-1] += " The value above leaves room, so that it is met when you type it in."
         elif gain > _CLEAR_GAIN * (easing.would_hold_at or 0):
             lines.append(

@@ -43,6 +43,16 @@ def type_goal(page, place, text):
     return settle(page)
 
 
+def drag(page, name, pixels):
+    box = page.locator(f"#dvh .mark[aria-label^='{name}'] circle").bounding_box()
+    x, y = box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
+    page.mouse.move(x, y)
+    page.mouse.down()
+    page.mouse.move(x + pixels, y, steps=4)
+    page.mouse.up()
+    settle(page)
+
+
 def achieved(page):
     texts = page.locator("#lines-of-goals .result").all_inner_texts()
     return [float(re.search(r"[\d.]+", text)[0]) for text in texts]
@@ -61,13 +71,9 @@ def test_goals_are_edited_dragged_accepted_saved_and_exported(browser, patient):
         assert "plenty" in page.locator("#lines-of-goals .fault").first.inner_text()
         assert "are met" in type_goal(page, 0, "D95% >= 51 Gy") and achieved(page)[0] >= 51
 
-        box = page.locator("#dvh .mark[aria-label^=Organ] circle").bounding_box()
-        x, y = box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
-        page.mouse.move(x, y)
-        page.mouse.down()
-        page.mouse.move(x - 60, y, steps=4)
-        page.mouse.up()
-        settle(page)
+        drag(page, "Target: D95%", -12)
+        assert 49 < float(goals(page)[0].split()[2]) < 50.5
+        drag(page, "Organ", -60)
         dragged_gy = float(goals(page)[2].split()[2])
         assert 10 < dragged_gy < 17 and achieved(page)[2] <= dragged_gy
 

@@ -122,6 +122,29 @@ def test_a_sheet_is_saved_as_toml_and_kept_beside_it(begin, patient):
     assert (patient / "prescription.previous.csv").read_text(encoding="utf-8") == sheet
 
 
+def test_a_change_in_an_editor_is_read_again_or_told_of(begin, patient):
+    session, path = begin(), patient / "prescription.toml"
+    path.write_text(phantom.PRESCRIPTION.replace("50 Gy", "49.5 Gy"), encoding="utf-8")
+    assert not settled(session)["saved"]
+    session.start("prescription")
+    assert settled(session)["lines"][0]["goal"] == "D95% >= 49.5 Gy"
+    path.write_text(phantom.PRESCRIPTION, encoding="utf-8")
+    session.save()
+    assert "changed outside this page" in session.message and settled(session)["saved"]
+
+
+def test_saving_follows_a_link_and_leaves_a_read_only_file(begin, patient, tmp_path):
+    shared = (patient / "prescription.toml").rename(tmp_path / "shared.toml")
+    (patient / "prescription.toml").symlink_to(shared)
+    (session := begin()).set_limit(0, 0, False, 48)
+    shared.chmod(0o444)
+    with pytest.raises(InputError, match="read-only"):
+        session.save()
+    shared.chmod(0o644)
+    session.save()
+    assert "48 Gy" in shared.read_text(encoding="utf-8")
+
+
 def test_the_slider_of_a_tradeoff_takes_a_plan_with_its_limits(begin):
     (session := begin()).trade_off((3, 0), (0, 0), 2)
     points = settled(session)["tradeoff"]["points"]

@@ -35,9 +35,12 @@ def test_each_point_is_a_plan_and_no_plan_gets_beyond_its_bound(patient, tmp_pat
     assert not all(goal.met for goal in pipeline.plan(patient).goals)
 
 
-def test_goals_that_conflict_still_give_a_row_of_plans(patient):
+def test_goals_that_conflict_give_plans_too_and_a_second_run_replaces_them(patient):
     rows = traded(patient, GOALS.format(56, 0.2))
     assert [row["status"] for row in rows] == ["met"] * 3
+    assert run("tradeoff", patient, *PAIR, "--points", 2) == 0
+    names = sorted(path.name for path in (patient / "results/tradeoff").iterdir())
+    assert names == ["point_1", "point_2", "tradeoff.csv", "tradeoff.png"]
 
 
 @pytest.mark.parametrize(

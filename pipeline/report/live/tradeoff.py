@@ -8,6 +8,7 @@ from pipeline.report.text import aligned
 
 NO_PROOF = "No bound could be proved for these goals, so better plans than these may exist."
 PROVED = "Proved out of reach"
+PUSHED = "Each plan is pushed to its limits, so look at its cold and hot spots."
 
 
 def axis_titles(point: TradeoffPoint) -> tuple[str, str]:
@@ -28,4 +29,4 @@ def tradeoff_table(points: Sequence[TradeoffPoint]) -> str:
             [each.name, *values, "" if each.bound is None else f"{each.bound:g}", each.status]
         )
     unproved = [NO_PROOF] * all(each.bound is None for each in points)
-    return "\n".join([*aligned(rows, "<>>><"), *unproved, "", RESEARCH_ONLY])
+    return "\n".join([*aligned(rows, "<>>><"), *unproved, PUSHED, "", RESEARCH_ONLY])

@@ -20,7 +20,7 @@ from pipeline.report.colours import Ink
 from pipeline.report.delivery import delivery_rows
 from pipeline.report.dvh_chart import curve_points
 from pipeline.report.effects import courses, outcomes
-from pipeline.report.live.tradeoff import NO_PROOF, PROVED, axis_titles
+from pipeline.report.live.tradeoff import NO_PROOF, PROVED, PUSHED, axis_titles
 from pipeline.report.planes.scene import choose_scene
 from pipeline.report.planes.viewer import Data, doses_data
 from pipeline.report.wording import after_number
@@ -139,12 +139,11 @@ def conflicts_view(
 
 
 def tradeoff_view(found: Sequence[TradeoffPoint]) -> dict[str, Any]:
+    is_proved = any(each.bound is not None for each in found)
     return {
         "titles": axis_titles(found[0]),
         "atMost": [found[0].vary.goal.at_most, found[0].against.goal.at_most],
-        "note": NO_PROOF
-        if all(each.bound is None for each in found)
-        else f"Grey: {PROVED.lower()}.",
+        "note": f"{PUSHED} {f'The grey area is {PROVED.lower()}.' if is_proved else NO_PROOF}",
         "points": [
             {
                 "vary": e.vary.achieved,

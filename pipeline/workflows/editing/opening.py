@@ -11,12 +11,11 @@ from pipeline.evaluation import goals_from_reference
 from pipeline.prescription import (
     EditedPrescription,
     prescription_text,
-    read_document,
-    read_prescription,
     usual_prescription,
 )
 from pipeline.workflows.beams import plans_with_beams
 from pipeline.workflows.editing.planner import Planner
+from pipeline.workflows.editing.saving import read_for_editing
 from pipeline.workflows.fractions import with_own_fractions
 from pipeline.workflows.inputs import Inputs, read_inputs
 from pipeline.workflows.request import PlanRequest
@@ -80,8 +79,7 @@ def open_for_editing(request: PlanRequest, warn: Warn) -> OpenedPatient:
     stated, fault = None, ""
     try:
         if file_exists(source):
-            read_prescription(source, request.sheet)
-            stated = EditedPrescription.of(read_document(source, request.sheet)[0])
+            stated = read_for_editing(source, request.sheet)
     except InputError as error:
         fault = str(error)
 

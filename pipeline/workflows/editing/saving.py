@@ -1,6 +1,9 @@
 """Saving an edited prescription. The file that it replaces always stays beside it."""
 
+import errno
 import os
+import shutil
+import stat
 import tomllib
 from contextlib import suppress
 from itertools import count
@@ -8,23 +11,61 @@ from pathlib import Path
 
 from dicom_io import InputError, is_zip, staging_name
 from pipeline.core import text_of
-from pipeline.prescription import PRESCRIPTION, EditedPrescription
+from pipeline.prescription import PRESCRIPTION, EditedPrescription, read_document, read_prescription
 from pipeline.structures import Case
+from pipeline.workflows.request import PlanRequest
 
 _MOST_BYTES = 10_000_000
 _RIVALS = ".csv", ".xlsx"
 
 
-def saved_path(source: Path, patient_dir: Path) -> Path:
+def read_for_editing(path: Path, sheet: str | None) -> EditedPrescription:
+    read_prescription(path, sheet)  # for its faults
+    return EditedPrescription.of(read_document(path, sheet)[0])
+
+
+class PrescriptionFile:
+    """It need not exist yet, and another program may change it at any time."""
+
+    def __init__(self, path: Path, request: PlanRequest, stated: EditedPrescription | None) -> None:
+        self.path, self._sheet, self._folder = path, request.sheet, request.patient_dir
+        self.stated, self._stamp = stated, _stamp(path)
+        """As it was last read or saved here."""
+
+    def holds(self, edited: EditedPrescription) -> bool:
+        return edited == self.stated and _stamp(self.path) == self._stamp
+
+    def read(self) -> EditedPrescription:
+        if self.stated is None or not self.holds(self.stated):
+            self.stated, self._stamp = read_for_editing(self.path, self._sheet), _stamp(self.path)
+        return self.stated
+
+    def save(self, edited: EditedPrescription, case: Case) -> str:
+        """Returns what was done, in words."""
+        was_changed = _stamp(self.path) not in (None, self._stamp)
+        said = _save(edited, case, self.path, self._folder)
+        if was_changed:
+            said += (
+                " It had been changed outside this page. Those changes are only in the old file."
+            )
+        self.path, self._sheet = _saved_path(self.path, self._folder), None
+        self.stated, self._stamp = edited, _stamp(self.path)
+        return said
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    with suppress(OSError):
+        return (found := path.stat()).st_mtime_ns, found.st_size
+    return None
+
+
+def _saved_path(source: Path, patient_dir: Path) -> Path:
     """A sheet or a template may be a whole study's, so its goals go into the patient's own file."""
     return source if source.suffix.lower() == ".toml" else patient_dir / PRESCRIPTION
 
 
-def save_prescription(
-    edited: EditedPrescription, case: Case, source: Path, patient_dir: Path
-) -> str:
-    """Returns what was done, in words."""
-    path, said = saved_path(source, patient_dir), []
+def _save(edited: EditedPrescription, case: Case, source: Path, patient_dir: Path) -> str:
+    path, said = _saved_path(source, patient_dir), []
     if is_zip(path.parent):
         raise InputError(
             f"{patient_dir}: nothing is written into a zip. Open the page with --prescription and "
@@ -44,7 +85,7 @@ def save_prescription(
         kept = _replace(path, text, path == patient_dir / PRESCRIPTION)
     except OSError as error:
         raise InputError(
-            f"{path}: cannot save it ({error.strerror}). Check its folder's permissions and space."
+            f"{path}: cannot save it ({error.strerror}). Check its permissions and the space."
         ) from error
     olds = [f"The old {old.name} is kept as {new.name}." for old, new in kept.items()]
     return " ".join([f"Saved {path}.", *olds, *said])
@@ -64,13 +105,18 @@ def _in_place(edited: EditedPrescription, path: Path) -> str | None:
 
 def _replace(path: Path, text: str, is_usual: bool) -> dict[Path, Path]:
     """By each file that gave way, where it is now. Of two usual names, a run could take neither."""
-    olds = [path, *(path.with_suffix(each) for each in _RIVALS if is_usual)]
-    kept = {old: _free_name(old) for old in olds if old.is_file()}
+    rivals = [path.with_suffix(each) for each in _RIVALS if is_usual]
+    path = path.resolve() if path.is_symlink() else path  # so that the link stays one
+    if path.is_file() and not path.stat().st_mode & stat.S_IWUSR:
+        raise OSError(errno.EACCES, "it is read-only")
+    kept = {old: _free_name(old) for old in (path, *rivals) if old.is_file()}
     staging = path.with_name(staging_name())
     try:
         staging.write_bytes(text.encode(errors="replace"))
         for old, new in kept.items():
             new.write_bytes(old.read_bytes())
+        if path in kept:
+            shutil.copymode(path, staging)
         staging.replace(path)
     finally:
         staging.unlink(missing_ok=True)

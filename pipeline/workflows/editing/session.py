@@ -22,7 +22,7 @@ from pipeline.workflows.editing.lines import Asked, moved, read_lines
 from pipeline.workflows.editing.opening import OpenedPatient
 from pipeline.workflows.editing.planner import MadePlan, Planner
 from pipeline.workflows.editing.preview import Preview, Previews
-from pipeline.workflows.editing.saving import save_prescription
+from pipeline.workflows.editing.saving import PrescriptionFile
 from pipeline.workflows.editing.tradeoff import (
     require_pair,
     require_points,
@@ -78,7 +78,9 @@ class Session:
         self.compared: Compared | None = None
         self.tradeoff: Tradeoff | None = None
         self.error = self.message = ""
-        self.saved, self.exported = opened.stated, dict[str, Path]()
+        self.file = PrescriptionFile(opened.source, opened.request, opened.stated)
+        self.exported: dict[str, Path] = {}
+        self.exported_plan: MadePlan | None = None
         self.jobs = Jobs(self._changed, self._failed)
         self._planner = Planner(opened.request, opened.inputs, workers)
         self._first_start = read_earlier(opened.request.start_from)
@@ -94,8 +96,8 @@ class Session:
         opened = self.opened
         if source == "reference" and opened.inputs.references:
             self.jobs.add(lambda job: self._edit(opened.from_reference(self._planner, job.warn)))
-        elif source == "prescription" and opened.stated:
-            self._edit(opened.stated)
+        elif source == "prescription" and self.file.stated:
+            self._edit(self.file.read())
         elif source == "nothing":
             self._edit(opened.without_goals())
         else:
@@ -181,23 +183,21 @@ class Session:
         self._changed()
 
     def save(self) -> None:
-        asked, opened = self._moment.asked, self.opened
-        if asked.case is None:
+        if (asked := self._moment.asked).case is None:
             raise InputError("The goals have a fault, so they were not saved. Correct it first.")
-        folder = opened.request.patient_dir
-        self.message = save_prescription(asked.edited, asked.case, opened.source, folder)
-        self.saved, self.error = asked.edited, ""
+        self.message, self.error = self.file.save(asked.edited, asked.case), ""
         self._changed()
 
     def export(self) -> None:
         made, request = self._planned, replace(self.opened.request, start_from=None)
         check_writable(request.out_dir, plan_names(request), self.opened.inputs.paths)
-        is_saved = self._moment.asked.edited == self.saved
+        is_saved = self.file.holds(self._moment.asked.edited)
 
         def write(job: Job) -> None:
             folder = self._planner.export(made, request, job, is_saved).folder
             with self.lock:
                 self.exported = {name: folder / name for name in own_files(folder)}
+                self.exported_plan = made
                 self.message = f"The results are in {folder}."
 
         self.error = self.message = ""
@@ -277,7 +277,7 @@ class Session:
         return self.kept[name]
 
     def _read(self, edited: EditedPrescription) -> Asked:
-        return read_lines(edited, str(self.opened.source), self._planner)
+        return read_lines(edited, str(self.file.path), self._planner)
 
     def _edit(self, edited: EditedPrescription) -> None:
         with self.lock:

@@ -1,7 +1,8 @@
 """`tradeoff`: what one goal costs another, as a row of plans."""
 
+import os
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -61,7 +62,16 @@ def run_tradeoff(
             )
             write_csv(folder / TABLE, _COLUMNS, rows)
             report.write_tradeoff_chart(points, folder / PLOT)
+        _remove_empty_folders(out / name for name in names if _FOLDER.fullmatch(name))
     return points, out
+
+
+def _remove_empty_folders(tops: Iterable[Path]) -> None:
+    """An earlier run with more points leaves them."""
+    for top in tops:
+        for folder, _, _ in os.walk(top, topdown=False):
+            with suppress(OSError):
+                Path(folder).rmdir()
 
 
 def _own_results(folder: Path) -> list[Path]:

@@ -98,9 +98,10 @@ class DvhChart {
     const valueAt = (event) => this.pointedAt(event)[element.goal.mark.vertical ? 1 : 0];
     const moveTo = (value) => { byId("dvh-readout").textContent = this.place(element, value); };
     const drop = () => {
-      const { mark } = element.goal, held = this.held === element;
+      if (this.held !== element) return; // it may lose the focus to a mark that has just been gripped
+      const { mark } = element.goal;
       this.held = null;
-      if (held && element.value !== (mark.vertical ? mark.percent : mark.gy)) this.moved(element.goal, element.value);
+      if (element.value !== (mark.vertical ? mark.percent : mark.gy)) this.moved(element.goal, element.value);
     };
     let grip = null;
     element.addEventListener("pointerdown", (event) => {

@@ -58,10 +58,11 @@ const tableOf = ([titles, ...rows]) => make("table", { className: "dense" },
   make("thead", {}, make("tr", {}, ...titles.map((text) => make("th", {}, text)))),
   make("tbody", {}, ...rows.map((row) => make("tr", {}, ...row.map((text) => make("td", {}, text))))));
 
-function statusOf({ job, plan, started, lines, fault, error }) {
+function statusOf({ job, plan, started, lines, fault, error, beams }) {
   if (job) return [`${job.title}${job.note && `: ${job.note}`}…`, "busy"];
   if (plan) return [`${MARKS[plan.state]} ${plan.headline}${plan.early ? " (stopped early)" : ""}`, plan.state];
   if (!started) return ["Choose what to start from.", ""];
+  if (beams.length && lines.length) return ["Choose the beams, above the goals.", ""];
   if (fault || lines.some((line) => Object.keys(line.faults).length)) return ["The goals have a fault, so there is no plan for them.", "missed"];
   if (!lines.length) return ["Add a goal for the target, such as D95% >= 57 Gy.", ""];
   return [error ? "There is no plan for these goals." : "Stopped before there was a plan for these goals.", "missed"];
@@ -72,10 +73,11 @@ function draw(state) {
   page.state = state;
   document.body.toggleAttribute("data-busy", Boolean(job || page.unanswered));
   [byId("status").textContent, byId("status").className] = statusOf(state);
-  byId("error").textContent = page.refusal || state.error || state.fault || "";
+  byId("error").textContent = page.refusal || (!state.beams?.length && state.error) || state.fault || "";
   byId("message").textContent = state.message;
   drawPart("contents", state.contents, (pairs) => pairs.flatMap(([name, text]) => [make("dt", {}, name), make("dd", {}, text)]));
   for (const each of document.querySelectorAll("[data-source]")) each.hidden = !state.sources.includes(each.dataset.source);
+  document.querySelector("[data-needs]").hidden = !state.sources.includes("reference");
   for (const each of document.querySelectorAll("[data-started]")) each.hidden = !state.started;
   if (justStarted) byId("folder").open = false;
   if (!state.started) return;
@@ -87,6 +89,7 @@ function draw(state) {
   byId("save").disabled = state.saved;
   byId("export").disabled = byId("keep").lastElementChild.disabled = byId("trade").lastElementChild.disabled = !plan;
   Object.assign(byId("report"), { hidden: !state.hasReport, href: address("results/report.html") });
+  byId("report").textContent = state.isExported ? "Open the exported report" : "Open an earlier plan's report";
   fill(byId("fractions"), `${state.fractions}`);
   goalList.draw(state);
   dvhChart.draw(state);

@@ -11,7 +11,7 @@ from pipeline.solver.accelerated.plan import Plan
 from pipeline.solver.accelerated.setting import Box, Setting
 from pipeline.solver.accelerated.stage import Stage
 from pipeline.solver.accelerated.state import State, as_arrays, from_arrays
-from pipeline.solver.bounds import bounds_of, ceiling_of
+from pipeline.solver.bounds import ceiling_of
 
 
 @dataclass(frozen=True)
@@ -29,18 +29,17 @@ def furthest(
 ) -> Furthest:
     """`goal` is one of the problem's, with a limit that is out of reach.
 
-    As for any goal that is missed, it buys nothing with a cold or hot spot.
+    It has no β bounds, which would give way if the value that it reaches were typed in as a goal.
     """
     problem = setting.problem
     box = Box(*problem.machine.bounds(eased=True)) if problem.machine else setting.box
     plan = Plan(setting, box.clip(Plan.of_weights(setting, start.weights).x))
-    ceiling, reached_gy = ceiling_of(problem), {goal: plan.verdict(goal).reached_gy}
+    ceiling = ceiling_of(problem)
     stage = Stage(
         f"how far {goal.subject} can go",
         box,
         [*filter(None, [ceiling]), *held],
         [[goal]],
-        bounds_of(problem, reached_gy, [*held, goal]),
         secondary=constants.LOWER,
         first_scale=1 / constants.FACTOR,
         enough_cap=constants.MIDDLE_CAP,
